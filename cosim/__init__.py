@@ -1,0 +1,1 @@
+"""The front door: command line, scenario, launcher, results, report and dashboard."""

@@ -1,0 +1,1 @@
+"""The DER agent: the disaggregation rule, its devices and its fail-safe."""

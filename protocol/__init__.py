@@ -1,0 +1,1 @@
+"""The wire: messages, topics and one MQTT session that reconnects."""
