@@ -1,0 +1,64 @@
+"""What a capacity method is asked, and what it answers."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import fsum
+from typing import Literal
+
+import numpy as np
+
+from dso.reactive import Reactive
+from grid_model.der_node import DerNode
+from grid_model.feeder import Feeder
+from grid_model.tree import Indices
+
+Method = Literal["certified", "cia", "paper", "nlp", "socp"]
+Objective = Literal["linear", "log", "equal"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    feeder: Feeder
+    ders: tuple[DerNode, ...]
+    objective: Objective = "log"
+    reactive: Reactive = field(default_factory=Reactive)
+
+    @cached_property
+    def nodes(self) -> Indices:
+        """The feeder node of each DER. Two DERs may share one."""
+        return np.array([self.feeder.node_of_bus[der.bus_index] for der in self.ders], np.intp)
+
+
+@dataclass(frozen=True)
+class NodeRange:
+    """One node may inject any p in its range, with q = q_per_p · p + q_offset + q_slope · V²."""
+
+    bus: str
+    p_min_mw: float
+    p_max_mw: float
+    q_per_p: float = 0.0
+    q_offset_mvar: float = 0.0
+    q_slope_mvar: float = 0.0
+    p_min_limit: str = ""
+    """What binds the lower end, such as "voltage at 736", "line 702-703" or "nameplate"."""
+    p_max_limit: str = ""
+
+
+@dataclass(frozen=True)
+class Capacities:
+    nodes: tuple[NodeRange, ...]
+    method: Method
+    certified: bool = False
+    """True only where the proof over the whole box went through."""
+    notes: tuple[str, ...] = ()
+    """What the user has to be told, such as a fall back to a smaller box."""
+    iterations: tuple[tuple[float, float], ...] = ()
+    """The totals of the lower and the upper ends after each iteration, in MW."""
+
+    @property
+    def p_min_mw(self) -> float:
+        return fsum(node.p_min_mw for node in self.nodes)
+
+    @property
+    def p_max_mw(self) -> float:
+        return fsum(node.p_max_mw for node in self.nodes)

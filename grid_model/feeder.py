@@ -1,0 +1,75 @@
+"""The DSO's model of a radial network: a plain tree of series impedances, in per unit.
+
+    parent i ──[ r + jx ]── node j ── injection, shunt
+                      <── P + jQ, measured at j
+
+    v_j = v_i + 2 (r P + x Q) - (r² + x²) l        l = (P² + Q²) / v_j
+
+The power base is 1 MVA, so powers read as MW and Mvar. Positive power is injection. Each node has
+a voltage base of its own, chosen so that every tap ratio, and the voltage of every source, is 1.
+A source is a root of the tree, with r = x = 0.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from grid_model.tree import Complexes, Floats, Indices, Tree
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Current limits, one for each rated end of each line and transformer.
+
+    The current at either end of an element is linear in the state of its branch, even with
+    charging, taps or a parallel neighbour. So each limit reads
+
+        |P + jQ + offset · v|² / v ≤ l_max
+
+    with P, Q and v of `node`, and the loading is the root of left over right.
+    """
+
+    node: Indices
+    offset: Complexes
+    l_max: Floats
+    names: tuple[str, ...]
+    """As users read them: "line 702-703", "transformer T1". Both ends have the same name."""
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """Every array has one entry a node. Complex entries hold P as real and Q as imaginary part."""
+
+    tree: Tree
+    names: tuple[str, ...]
+    node_of_bus: Mapping[int, int]
+    """pandapower's bus index to node. Buses joined by closed switches share a node."""
+    r: Floats
+    x: Floats
+    v_scale: Floats
+    """The squared voltage in the user's per unit is v_scale · v."""
+    injection: Complexes
+    """Existing generation less load, at 1 pu."""
+    spread: Complexes
+    """P and Q each lie anywhere within this of `injection`, independently at each node."""
+    current_share: Complexes
+    """The share of `injection` that grows with the voltage."""
+    impedance_share: Complexes
+    """The share of `injection` that grows with its square."""
+    shunt: Complexes
+    """Shunts, line charging and magnetising branches inject shunt · v."""
+    v_min: Floats
+    """The limit on v; 0 where there is none."""
+    v_max: Floats
+    """The limit on v; inf where there is none."""
+    ratings: Ratings
+
+    def voltage_pu(self, v: Floats) -> Floats:
+        return np.sqrt(self.v_scale * v)
+
+    def voltage_factor(self, v: Floats) -> Complexes:
+        """What the P and the Q of `injection` are each multiplied by at this voltage."""
+        voltage = self.voltage_pu(v)
+        change = self.current_share * (voltage - 1) + self.impedance_share * (voltage**2 - 1)
+        return np.asarray(1 + 1j + change, dtype=np.complex128)
