@@ -1,0 +1,73 @@
+"""The `feederflex` command."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from feederflex import FeederflexError, __version__
+
+COMMANDS = {
+    "run": "run the co-simulation; with no arguments, the IEEE 37 demo",
+    "capacity": "compute and prove a range for each DER node",
+    "verify": "prove anyone's ranges, or find a dispatch that violates a limit",
+    "inspect": "show a network as it is read, with no DER acting",
+    "signal": "show a signal file as it is read",
+    "init": "write a commented scenario to start from",
+    "report": "make a run's report.html again",
+    "paper": "regenerate the results of Nazir and Almassalkhi",
+    "dso": "run the distribution operator alone",
+    "aggregator": "run an aggregator alone",
+    "der": "run DER agents alone",
+    "grid": "run the grid simulator alone",
+    "broker": "run the embedded broker alone",
+    "dashboard": "serve a live page of a run",
+}
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    args = _parser(arguments[0] if arguments else "").parse_args(arguments)
+    _log_to_stderr()
+    try:
+        return int(args.execute(args))
+    except FeederflexError as error:
+        print(f"feederflex: error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has left. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="feederflex",
+        description="Proved DER ranges for radial feeders, and their dispatch over MQTT.",
+    )
+    parser.add_argument("--version", action="version", version=f"feederflex {__version__}")
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+        )
+        if name == chosen:
+            command = import_module(f"cosim.commands.{name}")
+            command.add_arguments(subparser)
+            subparser.set_defaults(execute=command.execute)
+    return parser
+
+
+def _log_to_stderr() -> None:
+    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    logging.addLevelName(logging.WARNING, "warning")
+    # pandapower advises on numba and on its own file versions; neither is the user's concern.
+    logging.getLogger("pandapower").setLevel(logging.ERROR)

@@ -1,0 +1,44 @@
+"""The settings that describe a feeder and its ranges. Scenarios and flags both fill them in."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+
+class GridSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    network: str = "ieee37"
+    der: str | list[str | int] | None = None
+    """Buses, "loads", "leaves" or the path of a table. A bundled feeder has a default."""
+    profile: str | None = None
+    """The path of a table of loads over time, or "simbench" for the network's own."""
+    profile_start_s: float = Field(0.0, ge=0)
+    interval_s: float = Field(900.0, gt=0)
+
+    v_min_pu: float | None = Field(None, gt=0, lt=2)
+    v_max_pu: float | None = Field(None, gt=0, lt=2)
+    thermal: bool = True
+    no_worse: bool = False
+    load_margin: float = Field(0.0, ge=0, le=1)
+
+    reactive: Literal["upf", "lag", "lead", "qvp", "qcon"] = "upf"
+    power_factor: float = Field(0.95, gt=0, le=1)
+    qvp_offset_mvar: float = 0.0
+    qvp_slope_mvar: float = Field(-0.073, le=0)
+    qcon_rating_mva: float = Field(2.0, gt=0)
+
+    objective: Literal["linear", "log", "equal"] = "log"
+    method: Literal["certified", "cia", "paper", "nlp", "socp"] = "certified"
+    c3: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.v_min_pu and self.v_max_pu and self.v_min_pu >= self.v_max_pu:
+            raise ValueError(
+                f"the lower voltage limit, {self.v_min_pu} pu, is not below the upper one, "
+                f"{self.v_max_pu} pu. Swap or correct them."
+            )
+        if self.c3 and self.method != "paper":
+            raise ValueError("condition C3 belongs to the paper's method. Add --method paper.")
+        return self
