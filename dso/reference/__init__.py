@@ -1,0 +1,9 @@
+"""The uncertified methods: the paper's own, its mended form and its two comparisons.
+
+Each finds the two corners of the box, "all nodes up" and "all nodes down", and says nothing of
+the dispatches between them.
+"""
+
+from dso.reference.box import solve
+
+__all__ = ["solve"]

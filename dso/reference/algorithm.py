@@ -1,0 +1,98 @@
+"""Algorithm 1: solve (P1), move the operating point to its solution, and repeat."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dso.reference.convex import Ders
+from dso.reference.end import UP, Dispatch, End, Solution, UnsolvedError, within_nameplates
+from dso.reference.existence import Existence
+from dso.reference.inner import (
+    UpperBound,
+    exact_upper_bound,
+    inner_approximation,
+    taylor_upper_bound,
+)
+from dso.reference.sensitivity import Sensitivity
+from grid_model.distflow import DivergedError, Flow
+from grid_model.tree import Mask
+
+MAX_ITERATIONS = 50
+EPSILON = 1e-3
+NEGLIGIBLE_SLOPE = 1e-3
+"""As a share of the DER's largest dv/dp. Else a regulator's tiny reactance would fail C1."""
+
+
+def solve_cia(end: End) -> Solution:
+    """The exact upper bound on l, and no conditions."""
+    return _enhance(end, _Variant(exact_upper_bound))
+
+
+def solve_paper(end: End, *, c3: bool = False) -> Solution:
+    """As written: the Taylor bound, C1 at the upper end, C2 at the lower, and C3 if asked."""
+    existence = Existence(end) if c3 else None
+    return _enhance(end, _Variant(taylor_upper_bound, monotone=True, existence=existence))
+
+
+@dataclass(frozen=True)
+class _Variant:
+    upper_bound: UpperBound
+    monotone: bool = False
+    existence: Existence | None = None
+
+
+def _enhance(end: End, variant: _Variant) -> Solution:
+    iterates: list[Dispatch] = []
+    dispatch, point = end.idle, end.idle_flow
+    frozen = np.zeros(len(end.most_mw), dtype=bool)
+    notes: tuple[str, ...] = ()
+    for count in range(MAX_ITERATIONS):
+        if variant.monotone:
+            frozen = ~_raises_every_voltage(end, point)
+        step = end.holding(frozen, dispatch.size_mw)
+        if not step.movable.any():
+            break
+        try:
+            proposal = within_nameplates(step, partial(_solve_p1, point=point, variant=variant))
+            point = end.flow(proposal)
+        except (UnsolvedError, DivergedError) as error:
+            if not iterates:
+                raise
+            notes = (f"The {end.name} end is that of iteration {count}. In the next, {error}.",)
+            break
+        previous, dispatch = dispatch, proposal
+        iterates.append(dispatch)
+        if _settled(end, previous, dispatch):
+            break
+    else:
+        notes = (f"The {end.name} end was still moving after {MAX_ITERATIONS} iterations.",)
+    stopped_by = np.where(frozen, "condition C1" if end.sign == UP else "condition C2", "")
+    if variant.existence:
+        stopped_by = np.where(variant.existence.binds(dispatch), "condition C3", stopped_by)
+    return Solution(tuple(iterates or [dispatch]), tuple(stopped_by.tolist()), notes)
+
+
+def _solve_p1(end: End, point: Flow, variant: _Variant) -> Dispatch:
+    ders = Ders(end)
+    constraints = inner_approximation(ders, point, variant.upper_bound)
+    if variant.existence:
+        constraints += variant.existence.constraints(ders)
+    return ders.maximise(constraints)
+
+
+def _raises_every_voltage(end: End, point: Flow) -> Mask:
+    """C1 and C2 for each DER: ∂v/∂p ≥ 0 at every node, at the operating point and at fixed q."""
+    return np.concatenate(
+        [
+            slopes.min(axis=0) >= -NEGLIGIBLE_SLOPE * np.abs(slopes).max(axis=0)
+            for slopes in Sensitivity(end, point, fixed_q=True).of_voltages()
+        ]
+    )
+
+
+def _settled(end: End, previous: Dispatch, current: Dispatch) -> bool:
+    """No term of the objective has moved by more than ε; a linear one, of the largest term."""
+    size = current.size_mw
+    measure = size if end.problem.objective == "log" else size.max()
+    return bool(np.all(np.abs(size - previous.size_mw) <= EPSILON * measure))
