@@ -1,0 +1,48 @@
+"""Between bytes on a topic and typed messages."""
+
+import re
+from functools import lru_cache
+
+from pydantic import ValidationError
+
+from protocol.messages import KINDS, Message
+
+_PATTERNS = [
+    (re.compile(topic_filter.replace("+", "[^/]+")), kind)
+    for kind in KINDS
+    for topic_filter in kind.filters()
+]
+
+
+class Dropped(Exception):
+    """A message that must not be acted on. The reason is the name of its counter."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+def encode(message: Message) -> bytes:
+    return message.model_dump_json().encode()
+
+
+def decode(topic: str, payload: bytes) -> Message:
+    """`topic` is the part below the run's prefix. Raises `Dropped`."""
+    kind = kind_on(topic)
+    if kind is None:
+        raise Dropped("malformed")
+    if len(payload) > kind.MAX_BYTES:
+        raise Dropped("oversized")
+    try:
+        message = kind.model_validate_json(payload, strict=True)
+    except ValidationError:
+        raise Dropped("malformed") from None
+    # An ACL vouches for the topic, so a payload must not name another sender.
+    if message.topic != topic:
+        raise Dropped("foreign")
+    return message
+
+
+@lru_cache(maxsize=4096)
+def kind_on(topic: str) -> type[Message] | None:
+    return next((kind for pattern, kind in _PATTERNS if pattern.fullmatch(topic)), None)

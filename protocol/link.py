@@ -1,0 +1,223 @@
+"""A role's line to one run: typed messages, the epoch, presence and the count of what is dropped."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from feederflex import FeederflexError, InputError, RunError
+from protocol import messages, topics
+from protocol.codec import Dropped, decode, encode, kind_on
+from protocol.endpoint import Endpoint
+from protocol.faults import Disturbance, Faults
+from protocol.messages import Message, Presence, Status
+from protocol.parts import Claim, Role
+from protocol.session import Session, stop_tasks
+from protocol.timing import Timing
+
+LONGEST_WAIT_S = 1.0
+"""`receive` returns at least this often, so that time limits and the health file are kept up."""
+FAREWELL_S = 3.0
+
+_DISTURBED = (
+    messages.Capacities,
+    messages.Ranges,
+    messages.Command,
+    messages.Setpoints,
+    messages.State,
+)
+
+
+@dataclass(frozen=True)
+class Wire:
+    """How a role reaches its run."""
+
+    endpoint: Endpoint
+    run: str = "default"
+    timeout_s: float = 120.0
+    """How long to wait for the broker or for another role."""
+    faults: Faults = field(default_factory=Faults)
+    health_file: Path | None = None
+    """Exists while the role is connected, and is touched every second."""
+    epoch: str | None = None
+    """Take part in this epoch only."""
+
+
+class Link:
+    """Use it in `async with`. Without a role it is an observer, which never publishes."""
+
+    def __init__(
+        self,
+        wire: Wire,
+        filters: Iterable[str],
+        role: Role | None = None,
+        name: str | None = None,
+        claim: Claim | None = None,
+    ) -> None:
+        self.wire = wire
+        self.epoch = ""
+        self.timing: Timing | None = None
+        self.dropped: Counter[str] = Counter()
+        self.status_is_live = False
+        """Whether the last `Status` that `receive` gave was sent just now, and not retained."""
+        self._prefix = topics.prefix(wire.run)
+        self._filters = [*Status.filters(), *filters]
+        self._presence = role and Presence(role=role, name=name or role, online=False, claim=claim)
+        will = None
+        if self._presence:
+            will = self._prefix + self._presence.topic, encode(self._presence)
+            self._filters = list(dict.fromkeys([*self._filters, self._presence.topic]))
+        self._session = Session(wire.endpoint, self._full(self._filters), self._arrive, will)
+        self._disturbance = Disturbance(wire.faults, f"{role} {name}")
+        self._inbox: asyncio.Queue[tuple[str, bytes, bool] | None] = asyncio.Queue()
+        self._touched_at = 0.0
+
+    async def __aenter__(self) -> Self:
+        self.announce()
+        self._task = asyncio.create_task(self._session.run())
+        self._task.add_done_callback(lambda _: self.wake())
+        return self
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._presence:
+            farewell: dict[str, object] = {"dropped": dict(self.dropped)}
+            if isinstance(error, Exception):
+                code = error.exit_code if isinstance(error, FeederflexError) else 1
+                farewell |= {"error": str(error) or repr(error), "exit_code": code}
+            self.publish(self._presence.model_copy(update=farewell))
+        self._session.close()
+        try:
+            if self.connected:
+                await asyncio.wait([self._task], timeout=FAREWELL_S)
+        finally:
+            await stop_tasks([self._task])
+            self._keep_health_file()
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    def join(self, epoch: str) -> None:
+        """Belong to this epoch from now on, and fetch what is retained for it."""
+        self.epoch = epoch
+        self.announce()
+        self.refresh(self._filters)
+
+    def announce(self) -> None:
+        if self._presence:
+            update = {"online": True, "dropped": dict(self.dropped)}
+            self.publish(self._presence.model_copy(update=update))
+
+    def publish(self, message: Message) -> None:
+        payload = encode(message.model_copy(update={"epoch": self.epoch}))
+        self._session.publish(self._prefix + message.topic, payload, message.RETAINED)
+
+    def refresh(self, filters: Iterable[str]) -> None:
+        """Have the broker repeat its retained messages on these topics."""
+        self._session.refresh(self._full(filters))
+
+    def wake(self) -> None:
+        """Make `receive` return."""
+        self._inbox.put_nowait(None)
+
+    @property
+    def backlog(self) -> int:
+        return self._inbox.qsize()
+
+    async def receive(self, wait_s: float = LONGEST_WAIT_S) -> Message | None:
+        """The next message of this epoch, or a `Status` or `Presence` of any; else None."""
+        if self._task.done():
+            self._task.result()
+        self._keep_health_file()
+        wait_s = min(wait_s, LONGEST_WAIT_S, self._keep_outages())
+        try:
+            async with asyncio.timeout(max(wait_s, 0.0)):
+                item = await self._inbox.get()
+        except TimeoutError:
+            return None
+        try:
+            return item and self._admit(*item)
+        except Dropped as dropped:
+            self.dropped[dropped.reason] += 1
+            return None
+
+    def gave_up(self, missing: str) -> RunError:
+        """The error for a wait that reached its time limit."""
+        if not self.connected:
+            missing = f"the broker at {self.wire.endpoint.url} ({self._session.problem})"
+        return RunError(
+            f"run {self.wire.run!r}: waited {self.wire.timeout_s:g} s for {missing}. "
+            "Start what is missing, or raise --timeout."
+        )
+
+    def _full(self, filters: Iterable[str]) -> list[str]:
+        return [self._prefix + topic_filter for topic_filter in filters]
+
+    def _arrive(self, topic: str, payload: bytes, retained: bool) -> None:
+        # Some brokers pass on what others have subscribed to. An empty payload clears a topic.
+        if not topic.startswith(self._prefix) or not payload:
+            return
+        topic = topic.removeprefix(self._prefix)
+        item = topic, payload, retained
+        # The DSO reads only what it has sent itself, and observers are outside the experiment.
+        exposed = self._presence and self._presence.role != "dso"
+        if not exposed or kind_on(topic) not in _DISTURBED:
+            self._inbox.put_nowait(item)
+            return
+        delays_s = self._disturbance.delays_s(topic)
+        if not delays_s:
+            self.dropped["lost"] += 1
+        for delay_s in delays_s:
+            if delay_s and self.timing and self.timing.speed:
+                loop = asyncio.get_running_loop()
+                loop.call_later(delay_s / self.timing.speed, self._inbox.put_nowait, item)
+            else:
+                self._inbox.put_nowait(item)
+
+    def _admit(self, topic: str, payload: bytes, retained: bool) -> Message | None:
+        message = decode(topic, payload)
+        if isinstance(message, Status):
+            self.status_is_live = not retained
+        elif isinstance(message, Presence):
+            # The will of an earlier connection can come after this one has said that it is online.
+            if self._presence and topic == self._presence.topic and not message.online:
+                self.announce()
+        elif not self.epoch:
+            return None  # `join` fetches it again
+        elif message.epoch != self.epoch or (retained and not message.RETAINED):
+            raise Dropped("stale")
+        return message
+
+    def _keep_outages(self) -> float:
+        """Leave or rejoin the broker as the scenario says. Returns the seconds to the next change."""
+        timing, me = self.timing, self._presence
+        if not (me and timing and self.wire.faults.outages) or timing.start_unix_s is None:
+            return LONGEST_WAIT_S
+        spans = [
+            [timing.wall_s_until(s / timing.step_s) for s in (o.start_s, o.start_s + o.duration_s)]
+            for o in self.wire.faults.outages
+            if o.strikes(me.role, me.name)
+        ]
+        in_run = timing.clock_steps() < timing.steps
+        self._session.suspend(in_run and any(start <= 0 < end for start, end in spans))
+        return min((edge for span in spans for edge in span if edge > 0), default=LONGEST_WAIT_S)
+
+    def _keep_health_file(self) -> None:
+        path = self.wire.health_file
+        if path is None:
+            return
+        try:
+            if not self.connected:
+                self._touched_at = 0.0
+                path.unlink(missing_ok=True)
+            elif time.monotonic() - self._touched_at > LONGEST_WAIT_S / 2:
+                self._touched_at = time.monotonic()
+                path.touch()
+        except OSError as error:
+            raise InputError(f"{path}: cannot write the health file ({error.strerror}).") from None

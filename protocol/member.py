@@ -1,0 +1,112 @@
+"""Taking part in a run: wait for the grid, join its epoch, and work until the run is over."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable
+
+from feederflex import RunError
+from protocol.codec import Dropped
+from protocol.link import LONGEST_WAIT_S, Link, Wire
+from protocol.messages import Message, Presence, Status
+
+HEARTBEAT_S = 5.0
+"""The grid sends its status at least this often."""
+
+
+class Member(ABC):
+    """What one role holds for one epoch. `status` is kept up to date for it."""
+
+    def __init__(self, link: Link, status: Status) -> None:
+        self.link = link
+        self.status = status
+
+    @abstractmethod
+    def take(self, message: Message) -> None:
+        """Take in a message, or raise `Dropped`."""
+
+    @abstractmethod
+    def advance(self) -> float:
+        """Do what is due. Returns the seconds of the wall clock until something more is."""
+
+
+async def take_part(link: Link, start: Callable[[Link, Status], Member]) -> None:
+    """Serve one run to its end. If the grid starts afresh, so does the member."""
+    epochs = _Epochs(link)
+    member: Member | None = None
+    wait_s = LONGEST_WAIT_S
+    async with link:
+        while True:
+            message = await link.receive(wait_s)
+            if isinstance(message, Status) and epochs.accept(message):
+                if message.phase == "failed":
+                    raise RunError(f"run {link.wire.run!r} failed: {message.detail}")
+                if message.over:
+                    return
+                if member is None or member.status.epoch != message.epoch:
+                    member = start(link, message)
+                member.status = message
+            elif member and message and not isinstance(message, Status | Presence):
+                try:
+                    member.take(message)
+                except Dropped as dropped:
+                    link.dropped[dropped.reason] += 1
+            if member:
+                wait_s = member.advance()
+            if epochs.silent_for_too_long():
+                raise link.gave_up("the grid simulator")
+
+
+async def observe(wire: Wire, filters: Iterable[str]) -> AsyncIterator[Message]:
+    """Follow runs of one name for ever, without publishing.
+
+    A `Status` with a new epoch comes before every other message of that epoch, except `Presence`.
+    Unlike a role, an observer also follows a run that is over and only retained.
+    """
+    async with Link(wire, filters) as link:
+        epochs = _Epochs(link, live_only=False)
+        while True:
+            message = await link.receive()
+            if message and (not isinstance(message, Status) or epochs.accept(message)):
+                yield message
+
+
+class _Epochs:
+    """Decides which `Status` counts, and moves the link to its epoch."""
+
+    def __init__(self, link: Link, live_only: bool = True) -> None:
+        self._link = link
+        self._live_only = live_only
+        self._left: deque[str] = deque(maxlen=64)
+        self._serial = -1
+        self._heard_at = time.monotonic()
+
+    def accept(self, status: Status) -> bool:
+        link = self._link
+        if status.epoch != link.epoch or not link.epoch:
+            if not self._may_join(status):
+                link.dropped["stale"] += status.over or bool(link.epoch)
+                return False
+            self._left.append(link.epoch)
+            self._serial = -1
+            link.join(status.epoch)
+        if status.serial <= self._serial:
+            return False
+        self._serial = status.serial
+        self._heard_at = time.monotonic()
+        link.timing = status.timing
+        return True
+
+    def silent_for_too_long(self) -> bool:
+        timing = self._link.timing
+        if timing and timing.start_unix_s is not None and timing.clock_steps() < timing.steps:
+            self._heard_at = time.monotonic()  # in real time nobody waits for anybody
+        grace_s = HEARTBEAT_S if self._link.epoch else 0.0
+        return time.monotonic() - self._heard_at > self._link.wire.timeout_s + grace_s
+
+    def _may_join(self, status: Status) -> bool:
+        if not status.epoch or status.epoch in self._left:
+            return False
+        if self._link.wire.epoch:
+            return status.epoch == self._link.wire.epoch
+        return not self._live_only or (self._link.status_is_live and not status.over)

@@ -1,0 +1,261 @@
+"""Every message on the wire, with its topic. docs/protocol.md describes them for other languages."""
+
+import re
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocol.parts import (
+    Bounded,
+    Branch,
+    Bus,
+    Claim,
+    Curve,
+    Index,
+    LaneCommand,
+    LaneSetpoints,
+    LaneSnapshot,
+    LaneState,
+    Node,
+    NodeRange,
+    Record,
+    Role,
+    Span,
+)
+from protocol.timing import Timing
+from protocol.topics import SLOTS, Name
+
+MEBIBYTE = 2**20
+
+
+class Message(Record):
+    TOPIC: ClassVar[str]
+    """Below the run's prefix. A name in braces is a field of the message."""
+    RETAINED: ClassVar[bool] = True
+    MAX_BYTES: ClassVar[int] = 32 * MEBIBYTE
+
+    version: Literal[1] = 1
+    epoch: str = Field("", max_length=64)
+    """Tells this run from earlier ones of the same name. The link fills it in."""
+
+    @property
+    def topic(self) -> str:
+        return self.TOPIC.format_map(self.__dict__)
+
+    @classmethod
+    def filters(cls, **fields: str) -> list[str]:
+        """What to subscribe to, for the messages of this kind that have these fields."""
+        return [re.sub(r"\{(\w+)\}", lambda name: fields.get(name[1], "+"), cls.TOPIC)]
+
+
+class Presence(Message):
+    """Who is there. With `online` false, it is also each connection's last will."""
+
+    role: Role
+    name: Name
+    online: bool
+    claim: Claim | None = None
+    dropped: dict[str, Index] = {}
+    """Messages that this role did not act on, by reason."""
+    error: str | None = None
+    exit_code: int = 0
+
+    @property
+    def topic(self) -> str:
+        return self.filters(role=self.role, name=self.name)[0]
+
+    @classmethod
+    def filters(cls, **fields: str) -> list[str]:
+        name = fields.get("name", "+")
+        senders = {"dso": "", "grid": "", "aggregator": f"/{name}", "der": f"/{name}"}
+        roles = [fields["role"]] if "role" in fields else senders
+        return [f"{role}{senders[role]}/presence" for role in roles]
+
+
+class Status(Message):
+    """The grid's heartbeat. A role joins the epoch of a live one, never of a retained one."""
+
+    TOPIC = "grid/status"
+    MAX_BYTES = MEBIBYTE
+
+    serial: Index
+    phase: Literal["waiting", "running", "finished", "stopped", "failed"]
+    timing: Timing
+    lanes: list[str] = Field(min_length=1)
+    judged: Index = 0
+    """How many steps are done."""
+    detail: str = ""
+    """Who is missing, or why the run ended early."""
+
+    @property
+    def over(self) -> bool:
+        return self.phase not in ("waiting", "running")
+
+
+class Plan(Message):
+    """The whole fleet. Hosts do not read it: each gets its own `Assignment`."""
+
+    TOPIC = "grid/plan"
+
+    nodes: list[Node]
+    curve: Curve = Curve()
+    """The inverters' standing setting, which holds where no range says otherwise."""
+    unguarded: list[str] = []
+    """Lanes that ignore the DSO, for display only. Agents go by their own configuration."""
+    signals: dict[str, str] = {}
+    """The name of each aggregator's signal."""
+    engine: str = ""
+
+
+class Feeder(Message):
+    """The network as observers draw it."""
+
+    TOPIC = "grid/feeder"
+
+    name: str
+    buses: list[Bus]
+    branches: list[Branch]
+    thermal: bool = True
+
+
+class Assignment(Message):
+    """The grid's answer to a host's claim."""
+
+    TOPIC = "grid/assignment/{host}"
+
+    host: Name
+    claim: Claim
+    nodes: list[Node]
+    curve: Curve = Curve()
+    refusal: str | None = None
+
+
+class _Interval(Message):
+    interval: Index
+    slot: int = Field(ge=0, lt=SLOTS)
+    valid_from_s: float
+    valid_until_s: float
+    """In run time, and not included."""
+    scheme: str
+    certified: bool
+    nodes: list[NodeRange]
+    totals: dict[str, Span]
+    """The sum of the ranges of each aggregator's nodes."""
+
+
+class Capacities(_Interval):
+    """Every node's range for one interval."""
+
+    TOPIC = "dso/capacities/{slot}"
+
+    method: str
+    notes: list[str] = []
+
+
+class Ranges(_Interval):
+    """One host's part of `Capacities`, so that traffic grows with the fleet and not its square."""
+
+    TOPIC = "dso/ranges/{host}/{slot}"
+
+    host: Name
+
+
+class Command(Message):
+    """An aggregator's broadcast for consecutive steps of one interval; in real time, for one."""
+
+    TOPIC = "aggregator/{aggregator}/command"
+    RETAINED = False
+    MAX_BYTES = 8 * MEBIBYTE
+
+    aggregator: Name
+    first_step: Index
+    judged: Index = 0
+    """Steps before this one are done, and will not be sent again."""
+    p_ref_mw: list[Bounded] = Field(min_length=1)
+    lanes: dict[str, LaneCommand]
+
+    @property
+    def end_step(self) -> int:
+        return self.first_step + len(self.p_ref_mw)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if any(len(lane.values) != len(self.p_ref_mw) for lane in self.lanes.values()):
+            raise ValueError("each lane needs one value a step")
+        if self.judged > self.first_step:
+            raise ValueError("a command cannot be for a step that is judged")
+        return self
+
+
+class Setpoints(Message):
+    """What one host's devices do, for consecutive steps of one interval."""
+
+    TOPIC = "der/{host}/setpoints"
+    RETAINED = False
+
+    host: Name
+    first_step: Index
+    end_step: Index
+    valid_until_step: Index
+    """From this step on, and without a newer message, these devices are at zero."""
+    buses: list[str] = Field(min_length=1)
+    lanes: dict[str, LaneSetpoints]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        steps = self.end_step - self.first_step
+        if steps < 1 or len(set(self.buses)) != len(self.buses):
+            raise ValueError("setpoints need a step or more, and each bus once")
+        for lane in self.lanes.values():
+            widths = {len(row) for row in (*lane.p_mw, *lane.q_mvar, lane.q_slope_mvar)}
+            if {len(lane.p_mw), len(lane.q_mvar)} != {steps} or widths != {len(self.buses)}:
+                raise ValueError("each lane needs a row a step and a column a bus")
+        return self
+
+
+class State(Message):
+    """The verdict on consecutive steps. The band is the sum of all ranges: zero without any."""
+
+    TOPIC = "grid/state"
+
+    first_step: Index
+    p_ref_mw: list[float] = Field(min_length=1)
+    p_min_mw: list[float]
+    p_max_mw: list[float]
+    lanes: dict[str, LaneState]
+
+    @property
+    def end_step(self) -> int:
+        return self.first_step + len(self.p_ref_mw)
+
+
+class Snapshot(Message):
+    """The latest step in full, at most twice a second, and the last step of the run."""
+
+    TOPIC = "grid/snapshot"
+
+    lanes: dict[str, LaneSnapshot]
+
+
+class Summary(Message):
+    """The content of summary.json, when the run is over."""
+
+    TOPIC = "grid/summary"
+
+    summary: dict[str, Any]
+
+
+KINDS: tuple[type[Message], ...] = (
+    Presence,
+    Status,
+    Plan,
+    Feeder,
+    Assignment,
+    Capacities,
+    Ranges,
+    Command,
+    Setpoints,
+    State,
+    Snapshot,
+    Summary,
+)

@@ -1,0 +1,142 @@
+"""The records inside messages."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from protocol.topics import Name
+
+LARGEST = 1e9
+"""No power or command on the wire is larger, so that no sum of them overflows."""
+
+Bounded = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Index = Annotated[int, Field(ge=0, le=10**12)]
+Rule = Literal["proportional", "nameplate", "merit-order"]
+Role = Literal["dso", "aggregator", "der", "grid"]
+
+
+class Record(BaseModel):
+    """Unknown keys are ignored, so that a later release can add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Curve(Record):
+    """Reactive power: q = q_per_p · p + q_offset_mvar + q_slope_mvar · (voltage in pu)²."""
+
+    q_per_p: Bounded = 0.0
+    q_offset_mvar: Bounded = 0.0
+    q_slope_mvar: Bounded = 0.0
+
+
+class Span(Record):
+    """A range of active power. It always holds zero."""
+
+    p_min_mw: float = Field(ge=-LARGEST, le=0)
+    p_max_mw: float = Field(ge=0, le=LARGEST)
+
+
+class NodeRange(Span, Curve):
+    bus: str
+    p_min_limit: str = ""
+    """What binds the lower end, such as "voltage at 736"."""
+    p_max_limit: str = ""
+
+
+class Node(Record):
+    """What is known of a DER node without any grid data."""
+
+    bus: str
+    aggregator: Name
+    aliases: list[str] = []
+    """Other names that the scenario uses for the bus, such as its index."""
+    rating: Span = Span(p_min_mw=-LARGEST, p_max_mw=LARGEST)
+    import_share: float = Field(0.0, ge=0, le=1)
+    """Its part, by nameplate, of its aggregator's fleet."""
+    export_share: float = Field(0.0, ge=0, le=1)
+    cost_per_mwh: float | None = None
+    merit_rank: Index = 0
+    """0 for its aggregator's cheapest nodes. Nodes of equal cost share a rank."""
+
+
+class Claim(Record):
+    """The nodes that a host asks to run: named ones, a shard, or by default all that are its."""
+
+    buses: list[str] | None = None
+    shard: tuple[int, int] | None = None
+    """Part i of n, counted from 1."""
+    per_node: bool = False
+    """Only ask which nodes these are: each will come with a connection of its own."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shard and not 1 <= self.shard[0] <= self.shard[1]:
+            raise ValueError("a shard is I/N with I from 1 to N, such as 1/2.")
+        if self.shard and self.buses is not None:
+            raise ValueError("give either nodes or a shard, not both.")
+        return self
+
+
+class LaneCommand(Record):
+    rule: Rule
+    values: list[Bounded | dict[str, Bounded] | None]
+    """One a step: the scalar for the rule, or MW by bus, or None where the strategy failed."""
+
+
+class LaneSetpoints(Record):
+    """A row for each step, with a column for each bus."""
+
+    p_mw: list[list[Bounded]]
+    q_mvar: list[list[Bounded]]
+    """The part that does not depend on the voltage."""
+    q_slope_mvar: list[Bounded]
+    """One a bus. The inverter adds this times the squared voltage in pu."""
+
+
+class LaneState(Record):
+    """One entry a step. Voltages and loading are None where the load flow did not converge."""
+
+    p_total_mw: list[float]
+    v_min_pu: list[float | None]
+    v_max_pu: list[float | None]
+    max_loading: list[float | None]
+    admissible: list[bool]
+    violations: Index
+    """Steps that were not admissible, since the start of the run."""
+    delivered_mw: dict[str, float]
+    """By aggregator, at the last of these steps."""
+
+
+class LaneSnapshot(Record):
+    """One step in full. The lists follow the feeder's buses and branches, and the plan's nodes."""
+
+    step: Index
+    time_s: float
+    p_ref_mw: float
+    converged: bool
+    admissible: bool
+    excess: float | None
+    """How far the tightest limit is passed, in pu or as a share of a rating."""
+    worst: str
+    voltages_pu: list[float | None]
+    loadings: list[float | None]
+    p_mw: list[float]
+    q_mvar: list[float | None]
+
+
+class Bus(Record):
+    label: str
+    x: float | None = None
+    y: float | None = None
+    v_min_pu: float | None = None
+    """None where the bus has no such limit."""
+    v_max_pu: float | None = None
+    source: bool = False
+
+
+class Branch(Record):
+    label: str
+    from_bus: Index
+    """A position in the feeder's list of buses."""
+    to_bus: Index
+    closed: bool = True

@@ -1,0 +1,50 @@
+"""How steps, intervals and the wall clock relate. Every role uses this one definition."""
+
+import time
+from bisect import bisect_left
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Timing(BaseModel):
+    """Run time starts at 0. A step belongs to the interval in which it starts."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    steps: int = Field(ge=1, le=10**9)
+    step_s: float = Field(gt=0)
+    interval_s: float = Field(gt=0)
+    speed: float | None = Field(None, gt=0)
+    """Run seconds in a second of the wall clock. None is lock step."""
+    window_steps: int = Field(1, ge=1, le=100_000)
+    """In lock step, how far commands may run ahead of the steps that are judged."""
+    start_unix_s: float | None = None
+    """In real time, when step 0 starts. None until every role is there."""
+
+    def time_s(self, step: int) -> float:
+        return round(step * self.step_s, 9)
+
+    def interval_of(self, step: int) -> int:
+        return int(self.time_s(step) // self.interval_s)
+
+    def first_step_of(self, interval: int) -> int:
+        """The first step in this interval or a later one; `steps` if there is none."""
+        return bisect_left(range(self.steps), interval, key=self.interval_of)
+
+    def interval_end(self, step: int) -> int:
+        """The first step that is past the interval of `step`."""
+        return self.first_step_of(self.interval_of(step) + 1)
+
+    def steps_within(self, span_s: float) -> int:
+        """How many steps, and at least one, something lasts that is held for `span_s`."""
+        return max(1, int(round(span_s / self.step_s, 9)))
+
+    def clock_steps(self) -> float:
+        """Where the wall clock stands, in steps. Negative before the start and in lock step."""
+        if self.speed is None or self.start_unix_s is None:
+            return -1.0
+        return (time.time() - self.start_unix_s) * self.speed / self.step_s
+
+    def wall_s_until(self, step: float) -> float:
+        """Seconds of the wall clock until `step` starts; negative once it has."""
+        return (step - self.clock_steps()) * self.step_s / (self.speed or 1.0)
