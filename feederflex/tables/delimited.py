@@ -1,0 +1,125 @@
+"""Cut delimited text into cells."""
+
+import csv
+import io
+import logging
+import re
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from feederflex.errors import InputError
+from feederflex.tables.grid import Grid, check_extent, pad_rows
+from feederflex.tables.kinds import kind_of
+
+# The comma stands last, and so loses a tie: it may be a decimal mark.
+DELIMITERS = "\t;|,"
+_ONE_COLUMN = "\x1f"
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 200_000
+
+log = logging.getLogger(__name__)
+
+
+def delimited_grid(text: str, source: str) -> Grid:
+    check_extent(source, text.count("\n"), 0)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], declared[1]
+    else:
+        delimiter = _find_delimiter(_sample(text), source)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    else:
+        check_extent(source, 0, text.count(delimiter))
+    if '" ' in text and delimiter != " ":
+        text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
+    return _split(text, delimiter, source)
+
+
+def _split(text: str, delimiter: str, source: str) -> Grid:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    cells: list[str] = []
+    widths: list[int] = []
+    last_lines = [0]
+    try:
+        for row in reader:
+            cells += row
+            widths.append(len(row))
+            last_lines.append(reader.line_num)
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {last_lines[-1] + 1}: a quotation mark is not closed, or the line is "
+            f'no row of a table ({error}). Close the quote; inside one, write " as "".'
+        ) from None
+    counts = np.array(widths, dtype=np.int64)
+    matrix = pad_rows(source, list(map(str.strip, cells)), counts)
+    lines = np.array(last_lines[:-1], dtype=np.int64) + 1
+    return Grid(source, matrix, lines, counts, delimiter=delimiter)
+
+
+def _sample(text: str) -> list[str]:
+    lines = text[:_SAMPLE_CHARACTERS].split("\n")
+    return [line for line in lines if line.strip()][:_SAMPLE_LINES]
+
+
+def _find_delimiter(lines: list[str], source: str) -> str:
+    fits = {delimiter: _fit(lines, delimiter) for delimiter in DELIMITERS}
+    best = max(fits, key=fits.__getitem__)
+    if fits[best] < 0.9 and _is_spaced(lines):
+        return " "
+    if not fits[best] or (best == "," and _is_one_column_with_commas(lines, source)):
+        return _ONE_COLUMN
+    return best
+
+
+def _fit(lines: list[str], delimiter: str) -> float:
+    """From 0 to 1: how evenly a delimiter cuts the lines, and how clean it leaves the cells."""
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return 0.0
+    cut = [row for row in rows if len(row) > 1]
+    # A lone number, or a lone name, is a row of a table with one column.
+    uncut = [row for row in rows if len(row) == 1 and kind_of(row[0].strip()) == "number"]
+    if not cut or (len(uncut) > len(cut) and delimiter not in lines[-1]):
+        return 0.0
+    evenness = max(Counter(map(len, cut)).values()) / len(rows)
+    cells = [cell.strip() for row in cut for cell in row[:20]]
+    unclean = sum(
+        any(other in cell for other in DELIMITERS if other != delimiter) and kind_of(cell) == "text"
+        for cell in cells
+    )
+    return evenness * (1 - 0.9 * unclean / len(cells))
+
+
+def _is_spaced(lines: list[str]) -> bool:
+    """Whether most lines are several numbers with blanks between them."""
+    spaced = sum(
+        kind_of(line.strip()) == "text"
+        and len(words := line.split()) > 1
+        and all(kind_of(word) != "text" for word in words[:20])
+        for line in lines
+    )
+    return spaced > len(lines) / 2
+
+
+def _is_one_column_with_commas(lines: list[str], source: str) -> bool:
+    """Tell one column of decimal commas from two columns of whole numbers."""
+    lines = [line.strip() for line in lines]
+    start = next((n for n, line in enumerate(lines) if kind_of(line) == "number"), len(lines))
+    body = [line for line in lines[start:] if kind_of(line) != "empty"]
+    if not body or any(kind_of(line) != "number" or "." in line for line in body):
+        return False
+    if start:
+        return len(next(csv.reader([lines[start - 1]]))) == 1
+    wholes = [line.partition(",")[0] for line in body]
+    if all(map(str.isdecimal, wholes)) and all(float(a) < float(b) for a, b in pairwise(wholes)):
+        return False
+    log.warning(
+        "%s has no header, and lines such as %r are read as one number with a decimal comma. "
+        "If they are two columns, add a header.",
+        source,
+        next(line for line in body if "," in line),
+    )
+    return True

@@ -1,0 +1,147 @@
+"""Turn a grid of cells into a table: drop what surrounds the data, and check each row's width."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederflex.errors import InputError
+from feederflex.tables.grid import Grid
+from feederflex.tables.header import Header, find_header
+from feederflex.tables.kinds import kind_of
+from feederflex.tables.table import Table
+
+_HEAD_ROWS = 120
+_HEAD_CELLS = 20_000
+
+log = logging.getLogger(__name__)
+
+
+def lay_out(grid: Grid, path: Path, expected: Sequence[str]) -> Table:
+    grid = _without_margins(grid)
+    if not grid.cells.size:
+        raise InputError(f"{grid.source} is empty. Put a table in it, or name another file.")
+    if grid.named:
+        header = Header(list(grid.cells[0]), 0, 1)
+    elif grid.cells[0, 0] == "HDR" and len(grid.cells) > 1:
+        grid, header = _unwrap_records(grid)
+    else:
+        head = grid.cells[: max(8, min(_HEAD_ROWS, _HEAD_CELLS // grid.cells.shape[1]))]
+        header = find_header(head.tolist(), expected)
+    body = _body(grid, header)
+    if not len(body.cells):
+        raise InputError(f"{grid.place(header.row)} is a header with no rows below it. Add them.")
+    if grid.delimiter:
+        _check_widths(body, int(grid.widths[header.row]), grid.place(header.row))
+    names = header.names or [""] * body.cells.shape[1]
+    used = [n for n, name in enumerate(names) if name or body.cells[:, n].any()]
+    facts = {**_title_facts(grid.cells[: header.row]), **grid.facts}
+    body = replace(body, cells=body.cells[:, used], facts=facts)
+    return Table(path, [names[n] for n in used], body)
+
+
+def _without_margins(grid: Grid) -> Grid:
+    """Drop the empty rows, and the empty columns on the left. In JSON a null is a sample."""
+    if grid.named or not grid.cells.size:
+        return grid
+    filled = grid.cells.astype(bool)
+    left = int(filled.any(axis=0).argmax())
+    grid = replace(grid, cells=grid.cells[:, left:], widths=grid.widths - left)
+    return _take(grid, filled.any(axis=1))
+
+
+def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
+    """Elexon's files start with an HDR record, and end with an FTR record that counts the rest."""
+    tags = grid.cells[:, 0]
+    footers = np.flatnonzero(tags == "FTR")
+    count = int(np.sum((tags != "HDR") & (tags != "FTR")))
+    stated = grid.cells[footers, 1:2].ravel().tolist()
+    if not stated:
+        log.warning("%s has no FTR record at its end, so it may be cut off.", grid.source)
+    elif all(map(str.isdecimal, stated)) and (total := sum(map(float, stated))) != count:
+        log.warning(
+            "%s: FTR counts %d records, but the file holds %d.",
+            grid.place(footers[-1]),
+            total,
+            count,
+        )
+    grid = _take(grid, (tags != "HDR") & (tags != "FTR"))
+    if not count:
+        raise InputError(f"{grid.source} holds no records between HDR and FTR. Export it again.")
+    names = None
+    if grid.cells[0, 0] == "FREQ" and grid.cells.shape[1] >= 3:
+        names = ["record", "time", "frequency_hz", *[""] * (grid.cells.shape[1] - 3)]
+    return grid, Header(names, 0, 0)
+
+
+def _body(grid: Grid, header: Header) -> Grid:
+    body = _take(grid, slice(header.first_data_row, None))
+    if grid.named or not len(body.cells):
+        return body
+    keep = np.ones(len(body.cells), dtype=bool)
+    firsts = body.cells[:, 0]
+    if "#" in "".join(firsts):
+        keep &= [not re.match(r"#+(?:\s|$)", cell) for cell in firsts]
+    if header.first_data_row > header.row:  # Joined files repeat their header.
+        for row in np.flatnonzero(firsts == grid.cells[header.row, 0]):
+            keep[row] &= (body.cells[row] != grid.cells[header.row]).any()
+    last = len(keep) - 1
+    while last > 0 and (not keep[last] or _is_footnote(body.cells[last])):
+        if keep[last]:
+            log.warning("%s: skipped the note %r.", body.place(last), body.cells[last, 0])
+        keep[last] = False
+        last -= 1
+    return _take(body, keep)
+
+
+def _is_footnote(row: NDArray[Any]) -> bool:
+    is_sentence = ": " in row[0] or len(row[0].split()) > 3
+    return len(row) > 1 and is_sentence and not any(row[1:]) and kind_of(row[0]) == "text"
+
+
+def _check_widths(body: Grid, width: int, header_place: str) -> None:
+    """A row with too many cells, or with cells run together, would shift values unnoticed."""
+    header_line = header_place.rpartition(", ")[2]
+    long = body.cells[:, width:].astype(bool).any(axis=1)
+    short = body.widths < width
+    for row in np.flatnonzero(long | short)[:1000]:
+        found = f"{body.place(row)} has {body.widths[row]} cells, but {header_line} has {width}"
+        if stray := _stray_delimiter(body.cells[row], body.delimiter):
+            raise InputError(
+                f"{found}: the file mixes {body.delimiter!r} and {stray!r} between cells. "
+                "Use one delimiter throughout."
+            )
+    if long.any():
+        row = int(long.argmax())
+        raise InputError(
+            f"{body.place(row)} has {body.widths[row]} cells, but {header_line} has {width}. "
+            f"Name every column, and quote any cell that holds {body.delimiter!r}, such as a "
+            "number with a decimal comma."
+        )
+    if short.any():
+        row = int(short.argmax())
+        log.warning(
+            "%s has %d cells, but %s has %d. The last ones are taken as empty (%d such rows).",
+            *(body.place(row), body.widths[row], header_line, width, short.sum()),
+        )
+
+
+def _stray_delimiter(row: NDArray[Any], delimiter: str | None) -> str | None:
+    texts = "".join(cell for cell in row if kind_of(cell) == "text")
+    return next((mark for mark in ";\t," if mark != delimiter and mark in texts), None)
+
+
+def _title_facts(title: NDArray[Any]) -> dict[str, str]:
+    """Pairs above the header, such as "Unit: kW" in one cell or in two."""
+    lines = (":".join(cell.rstrip(":") for cell in row if cell) for row in title)
+    pairs = (re.split("[:=]", line.lstrip("# "), maxsplit=1) for line in lines)
+    return {pair[0].strip(): pair[1].strip() for pair in pairs if len(pair) == 2}
+
+
+def _take(grid: Grid, rows: slice | NDArray[Any]) -> Grid:
+    return replace(grid, cells=grid.cells[rows], lines=grid.lines[rows], widths=grid.widths[rows])

@@ -1,0 +1,167 @@
+"""A table with named columns, whose every complaint names its place in the file."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederflex.cells import original_name
+from feederflex.errors import InputError, did_you_mean
+from feederflex.tables import numbers
+from feederflex.tables.grid import BareFormula, Grid
+from feederflex.tables.kinds import Kind, fold, usual_kind
+
+_SAMPLE_ROWS = 200
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+log = logging.getLogger(__name__)
+
+
+class Table:
+    """Rows count from 0. A column without a name is called "column 1", "column 2" and so on."""
+
+    def __init__(self, path: Path, names: Sequence[str], body: Grid) -> None:
+        self.path = path
+        self.source = body.source
+        """The path, with the sheet where there are several."""
+        self.columns = tuple(name or f"column {n + 1}" for n, name in enumerate(names))
+        self.unnamed = frozenset(self.columns) - frozenset(names)
+        self.lines = body.lines
+        """Each row's number in the file."""
+        self.facts = {fold(key): value for key, value in body.facts.items()}
+        """What stands beside the table, such as a unit: in its title, or in the JSON around it."""
+        self._body = body
+        self._positions = {name: position for position, name in enumerate(self.columns)}
+        self._repeated = {name for name, count in Counter(self.columns).items() if count > 1}
+        self._warned = False
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, *aliases: str) -> str | None:
+        """The column with the first of these names, blind to case, spaces, "_" and brackets."""
+        for alias in aliases:
+            if alias in self._positions:
+                return alias
+            found = self._by_folded_name.get(fold(alias), [])
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.source}: the columns {found[0]!r} and {found[1]!r} could both be "
+                    f"{alias!r}. Rename or remove one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def require(self, *aliases: str) -> str:
+        if (column := self.find(*aliases)) is None:
+            raise InputError(
+                f"{self.source} has no column {' or '.join(map(repr, aliases))}."
+                f"{did_you_mean(aliases[0], self.columns)} Its columns are: "
+                f"{listing(self.columns)}. Name the column so in the header."
+            )
+        return column
+
+    def texts(self, column: str) -> list[str]:
+        cells = self._cells(column)
+        if self._body.delimiter and "'" not in "".join(cells):
+            return cells
+        return [original_name(str(cell)) for cell in cells]
+
+    def numbers(self, column: str, *, empty: float | None = None) -> NDArray[np.float64]:
+        """Finite numbers. An empty cell, or one such as "n/a", gives `empty` or is an error."""
+        cells = self._cells(column)
+        mark = self._decimal_mark(cells, column)
+        values = numbers.parse_numbers(cells, mark)
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            if empty is None or not numbers.is_missing(cells[row]):
+                raise InputError(f"{self.place(row, column)}: {_fault(cells[row], mark)}")
+            values[row] = empty
+        return values
+
+    def kind(self, column: str) -> Kind:
+        """What most of a column's cells hold: "number", "time", "text" or "empty"."""
+        cells = self._body.cells[:, self._positions[column]]
+        kind = usual_kind(cells[:: max(1, len(cells) // _SAMPLE_ROWS)])
+        return usual_kind(set(cells)) if kind == "empty" else kind
+
+    def place(self, row: int, column: str | None = None) -> str:
+        place = self._body.place(row)
+        return place if column is None else f"{place}, column {column!r}"
+
+    def _cells(self, column: str) -> list[str]:
+        if column in self._repeated:
+            raise InputError(f"{self.source} has two columns named {column!r}. Rename one.")
+        cells: list[str] = self._body.cells[:, self._positions[column]].tolist()
+        if not self._body.delimiter and BareFormula in (types := list(map(type, cells))):
+            row = types.index(BareFormula)
+            raise InputError(
+                f"{self.place(row, column)}: the formula {cells[row]} has no saved result. "
+                "Open the workbook in Excel or LibreOffice and save it, or paste the values."
+            )
+        return cells
+
+    def _decimal_mark(self, cells: list[str], column: str) -> str:
+        """Ask the column, then the other columns, then the delimiter."""
+        delimiter = self._body.delimiter
+        if delimiter == "," and "," not in "".join(cells) and self._shown_marks <= {"."}:
+            return "."
+        if mark := numbers.shown_mark(cells):
+            return mark
+        row = next((n for n, cell in enumerate(cells) if numbers.is_ambiguous(cell)), None)
+        if row is None:
+            return "."
+        written = "," if "," in cells[row] else "."
+        doubt = (
+            f"{self.place(row, column)}: the {_MARK_NAMES[written]} in {cells[row]!r} could mark "
+            "decimals or thousands"
+        )
+        mend = "Write the numbers without thousands separators, or with another count of decimals."
+        if self._shown_marks == {written}:
+            return written
+        if self._shown_marks == {numbers.OTHER_MARK[written]}:
+            self._warn(f"{doubt}. It is read as thousands, to match the other columns. {mend}")
+            return numbers.OTHER_MARK[written]
+        if self._shown_marks or (written == "," and delimiter != ";"):
+            raise InputError(f"{doubt}. {mend}")
+        if written == "." and delimiter == ";":
+            self._warn(f"{doubt}. It is read as decimals. {mend}")
+        return written
+
+    @cached_property
+    def _shown_marks(self) -> set[str]:
+        columns = self._body.cells[:_SAMPLE_ROWS].T.tolist()
+        marks = ((numbers.shown_mark(cells), cells) for cells in columns)
+        return {mark for mark, cells in marks if mark and usual_kind(cells[:10]) == "number"}
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        columns: dict[str, list[str]] = {}
+        for column in self.columns:
+            columns.setdefault(fold(column), []).append(column)
+        return columns
+
+    def _warn(self, message: str) -> None:
+        if not self._warned:  # A profile may have thousands of columns alike.
+            log.warning("%s", message)
+        self._warned = True
+
+
+def listing(names: Sequence[str], most: int = 40) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(name[:60] for name in names[:most]) + rest
+
+
+def _fault(cell: str, mark: str) -> str:
+    if not cell:
+        return "the cell is empty. Fill in a number."
+    if numbers.possible_marks(cell) == numbers.OTHER_MARK[mark]:
+        return (
+            f"{cell!r} does not fit the decimal {_MARK_NAMES[mark]} of the other cells. "
+            "Use one decimal mark throughout."
+        )
+    return f"{cell[:60]!r} is not a finite number. Write a plain number, without a unit."

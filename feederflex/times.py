@@ -1,0 +1,130 @@
+"""Read a table's column of times, however they are written. docs/tables.md lists the forms."""
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederflex.dates import DAY_S, DateOrder, Stamps, clock_changes, usual_step_s
+from feederflex.errors import InputError
+from feederflex.tables import Table
+
+Floats = NDArray[np.float64]
+
+_UNITS_S = {
+    name: unit_s
+    for names, unit_s in (
+        ("ns", 1e-9),
+        ("us µs", 1e-6),
+        ("ms msec millis millisecond milliseconds", 1e-3),
+        ("s sec secs second seconds sekunden", 1.0),
+        ("min mins minute minutes minuten", 60.0),
+        ("h hr hrs hour hours stunde stunden", 3600.0),
+        ("d day days", DAY_S),
+    )
+    for name in names.split()
+}
+_EPOCH_RANGE_S = 3e8, 4.2e9  # 1979 to 2103
+_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:\d{4}|\d{6})?")
+_SPREADSHEET_DAYS = 20_000, 80_000  # 1954 to 2119
+_SPREADSHEET_DAY_OF_1970 = 25_569
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    elapsed_s: Floats
+    """From the first row, with any change of clocks undone."""
+    written_s: Floats
+    """As the file has them: from 1970 for dates, from midnight for clock times."""
+    kind: Literal["date", "clock", "number"]
+
+
+def read_times(table: Table, column: str) -> Floats:
+    """Seconds from the first row. Their order, gaps and repeats are the caller's to judge."""
+    return read_timeline(table, column).elapsed_s
+
+
+def read_timeline(
+    table: Table, column: str, *, date_column: str | None = None, order: DateOrder | None = None
+) -> Timeline:
+    """`date_column` holds the dates of the clock times in `column`."""
+    texts = table.texts(column)
+    if "" in texts:
+        raise InputError(
+            f"{table.place(texts.index(''), column)}: the time is missing. "
+            "Fill it in, or delete the row."
+        )
+    if date_column is not None:
+        dates = table.texts(date_column)
+        days = {date: re.sub(r"[ T]0?0:00(?::00)?$", "", date) for date in set(dates)}
+        texts = [f"{days[date]} {clock}" for date, clock in zip(dates, texts, strict=True)]
+    elif table.kind(column) == "number" and not _COMPACT_DATE.fullmatch(texts[0]):
+        return _from_numbers(table, column)
+    return _from_stamps(Stamps(texts, lambda row: table.place(row, column)), order)
+
+
+def time_unit_s(column: str) -> float | None:
+    """The unit that a name such as "time_ms", "t [min]" or "Hour" states."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column).lower())
+    if "of" in words:  # "hour of day"
+        words = words[: words.index("of")]
+    return _UNITS_S.get(words[-1]) if words else None
+
+
+def _from_stamps(stamps: Stamps, order: DateOrder | None) -> Timeline:
+    written_s = stamps.written_s(order)
+    true_s = written_s - stamps.offsets_s()
+    if not stamps.dated:
+        true_s = np.unwrap(true_s, period=stamps.period_s) if len(true_s) > 2 else true_s
+    elif not stamps.zoned:
+        for row, jump_s in clock_changes(written_s):
+            log.warning(
+                "%s: the clocks change by an hour at %r. The rows are read as following each "
+                "other without a break. Write times with their UTC offset to leave no doubt.",
+                stamps.place(row),
+                stamps.texts[row],
+            )
+            true_s[row:] -= jump_s
+    return Timeline(_elapsed(true_s), written_s, "date" if stamps.dated else "clock")
+
+
+def _from_numbers(table: Table, column: str) -> Timeline:
+    values = table.numbers(column)
+    for unit_s in 1.0, 1e-3, 1e-6, 1e-9:
+        stated = time_unit_s(column) in (None, unit_s)
+        if stated and _EPOCH_RANGE_S[0] < values[0] * unit_s < _EPOCH_RANGE_S[1]:
+            return Timeline(_elapsed(values * unit_s), values * unit_s, "date")
+    if stated_s := time_unit_s(column):
+        return Timeline(_elapsed(values * stated_s), values * stated_s, "number")
+    if _are_spreadsheet_days(values):
+        dated = values[0] > _SPREADSHEET_DAYS[0]
+        written_s = np.round((values - dated * _SPREADSHEET_DAY_OF_1970) * DAY_S)
+        log.warning("%s: the times are read as a spreadsheet's days.", table.place(0, column))
+        return Timeline(_elapsed(written_s), written_s, "date" if dated else "clock")
+    log.warning(
+        "%s: the times have no unit, and are read as seconds. To state it, name the column "
+        "time_s, time_ms, time_min or time_h.",
+        table.place(0, column),
+    )
+    return Timeline(_elapsed(values), values, "number")
+
+
+def _are_spreadsheet_days(values: Floats) -> bool:
+    """A time cell that lost its format steps by 0.0000231, which nobody means as seconds."""
+    step = usual_step_s(values)
+    in_range = 0 <= values[0] < 1 or _SPREADSHEET_DAYS[0] < values[0] < _SPREADSHEET_DAYS[1]
+    if not in_range or not 0.5 / DAY_S < step < 0.05:
+        return False
+    whole_seconds = np.abs(values * DAY_S - np.round(values * DAY_S)).max() < 0.1
+    return bool(whole_seconds and abs(step - round(step, 3)) > 1e-7)
+
+
+def _elapsed(times_s: Floats) -> Floats:
+    # Seconds from 1970 are exact to about a quarter of a microsecond.
+    elapsed_s: Floats = np.round(times_s - times_s[0], 6)
+    return elapsed_s
