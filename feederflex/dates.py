@@ -53,6 +53,16 @@ class Stamps:
             raise self._fault(row, "is no date, or has day and month in another order")
         return next(iter(valid.values())) if len(valid) == 1 else self._unbroken(valid)
 
+    def only_reading_s(self, order: DateOrder | None) -> float:
+        """The time of a single stamp, which has no neighbours to settle its day and month."""
+        first, second = self._get("first")[0], self._get("second")[0]
+        if order is None and first != second and max(first, second) <= 12:
+            raise InputError(
+                f"{self.place(0)}: {self.texts[0]!r} could have the day or the month first. "
+                "Write the date as YYYY-MM-DD."
+            )
+        return float(self.written_s(order)[0])
+
     def offsets_s(self) -> Floats:
         """How far each stamp's clock is ahead of UTC."""
         offset_s = HOUR_S * self._get("zone_hour") + 60 * self._get("zone_minute")

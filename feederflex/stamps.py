@@ -81,6 +81,18 @@ def match_stamp(text: str) -> re.Match[str] | None:
     return next(filter(None, (stamp.fullmatch(start) for stamp in _STAMPS)), None)
 
 
+def stamp_parts(text: str) -> set[str]:
+    """Which of "date" and "clock" a text holds."""
+    match = _COMPACT.fullmatch(text) if is_compact_date(text) else match_stamp(text)
+    fields = match.groupdict() if match else {}
+    return {part for part, field in (("date", "year"), ("clock", "hour")) if fields.get(field)}
+
+
+def is_compact_date(text: str) -> bool:
+    """Whether a number is a date such as 20240131 or 20240131130000."""
+    return bool(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:\d{4}|\d{6})?", text))
+
+
 def split_stamps(texts: Sequence[str]) -> Fields:
     """Each field that some stamp has, by row. NaN stands where a stamp lacks it."""
     shapes = "\0".join(texts).translate(_TO_SHAPE).split("\0")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from feederflex.dates import DAY_S, DateOrder, Stamps, clock_changes, usual_step_s
 from feederflex.errors import InputError
+from feederflex.stamps import is_compact_date
 from feederflex.tables import Table
 
 Floats = NDArray[np.float64]
@@ -28,7 +29,6 @@ _UNITS_S = {
     for name in names.split()
 }
 _EPOCH_RANGE_S = 3e8, 4.2e9  # 1979 to 2103
-_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:\d{4}|\d{6})?")
 _SPREADSHEET_DAYS = 20_000, 80_000  # 1954 to 2119
 _SPREADSHEET_DAY_OF_1970 = 25_569
 
@@ -63,17 +63,22 @@ def read_timeline(
         dates = table.texts(date_column)
         days = {date: re.sub(r"[ T]0?0:00(?::00)?$", "", date) for date in set(dates)}
         texts = [f"{days[date]} {clock}" for date, clock in zip(dates, texts, strict=True)]
-    elif table.kind(column) == "number" and not _COMPACT_DATE.fullmatch(texts[0]):
+    elif table.kind(column) == "number" and not is_compact_date(texts[0]):
         return _from_numbers(table, column)
     return _from_stamps(Stamps(texts, lambda row: table.place(row, column)), order)
 
 
 def time_unit_s(column: str) -> float | None:
     """The unit that a name such as "time_ms", "t [min]" or "Hour" states."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column).lower())
+    words = name_words(column)
     if "of" in words:  # "hour of day"
         words = words[: words.index("of")]
     return _UNITS_S.get(words[-1]) if words else None
+
+
+def name_words(column: str) -> list[str]:
+    """Cut "startTime (UTC)" into start, time and utc."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column).lower())
 
 
 def _from_stamps(stamps: Stamps, order: DateOrder | None) -> Timeline:

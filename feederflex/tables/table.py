@@ -83,6 +83,10 @@ class Table:
             values[row] = empty
         return values
 
+    def first(self, column: str) -> str:
+        """The first cell of a column that is not empty."""
+        return str(next(filter(None, self._body.cells[:, self._positions[column]]), ""))
+
     def kind(self, column: str) -> Kind:
         """What most of a column's cells hold: "number", "time", "text" or "empty"."""
         cells = self._body.cells[:, self._positions[column]]
