@@ -1,0 +1,52 @@
+"""Batches of load flows, as the engines take and return them: one row for each flow."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grid_sim.verdict import Floats
+
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Injections:
+    p_mw: Floats
+    q_mvar: Floats
+    q_slope_mvar: Floats
+
+    def __len__(self) -> int:
+        return len(self.p_mw)
+
+    def finite(self) -> NDArray[np.bool_]:
+        return np.asarray(np.isfinite(self.p_mw + self.q_mvar + self.q_slope_mvar).all(axis=1))
+
+
+@dataclass(frozen=True)
+class Flows:
+    """The rows of flows that failed hold NaN."""
+
+    voltages_pu: Floats
+    loadings: Floats
+    loss_mw: Floats
+    head_p_mw: Floats
+    head_q_mvar: Floats
+
+    @classmethod
+    def failed(cls, count: int, buses: int, branches: int) -> Self:
+        shapes = (count, buses), (count, branches), (count,), (count,), (count,)
+        return cls(*(np.full(shape, np.nan) for shape in shapes))
+
+    @property
+    def converged(self) -> NDArray[np.bool_]:
+        return np.asarray(np.isfinite(self.voltages_pu).all(axis=1))
+
+
+class Engine(Protocol):
+    name: str
+
+    def solve(self, injections: Injections, profile_row: int | None) -> Flows:
+        """Solve each flow from scratch, so that none depends on another."""
+        ...

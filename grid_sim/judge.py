@@ -1,0 +1,204 @@
+"""Judges dispatches by AC load flow on the user's own network."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+from math import floor, inf, nextafter
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from grid_model.network import Network
+from grid_model.profile import Profile
+from power_grid_model.errors import PowerGridError
+
+from feederflex import InputError
+from grid_model.limits import TOLERANCE, Limits
+from grid_sim.bounds import Bounds
+from grid_sim.elements import list_elements
+from grid_sim.flows import Engine, Indices, Injections
+from grid_sim.pandapower_engine import PandapowerEngine
+from grid_sim.pgm_engine import PowerGridModelEngine
+from grid_sim.probe import measure_mismatch
+from grid_sim.simulated_net import SimulatedNet
+from grid_sim.verdict import Dispatch, Verdict
+
+__all__ = ["Dispatch", "EngineChoice", "Judge", "Verdict"]
+
+logger = logging.getLogger(__name__)
+
+EngineChoice = Literal["auto", "pandapower", "power-grid-model"]
+
+LARGEST_MISMATCH = TOLERANCE / 100
+# pandapower decides the steps whose excess is this close to the tolerance. At its widest the band
+# starts at half the tolerance, so steps on a limit or inside it stay with the fast engine.
+BAND_PER_MISMATCH = 50
+SMALLEST_BAND = 1e-9
+# These bound the memory, in voltages and loadings.
+VALUES_PER_CALL = 200_000
+VALUES_REMEMBERED = 2_000_000
+VERDICTS_REMEMBERED = 4096
+
+
+class Setting(NamedTuple):
+    """All that a verdict depends on, apart from the injections."""
+
+    profile_row: int | None
+    held_rows: Sequence[int | None] = ()
+    """The rows whose state with no DER acting widens the limits."""
+    curves: bytes = b""
+    """The offsets and slopes of the volt-VAr curves that are on in that state."""
+
+
+class Judge:
+    """A verdict depends on its dispatch alone: not on the batch, nor on the steps before.
+
+    `der_buses` are row labels in pandapower's bus table. `interval_s` is how long a range of the
+    DSO's is valid; it matters only with both a profile and `limits.no_worse`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        limits: Limits,
+        der_buses: Sequence[int],
+        *,
+        engine: EngineChoice = "auto",
+        profile: Profile | None = None,
+        interval_s: float | None = None,
+    ) -> None:
+        if engine not in get_args(EngineChoice):
+            choices = ", ".join(get_args(EngineChoice))
+            raise InputError(f"There is no engine {engine!r}. Choose one of {choices}.")
+        self._limits, self._profile, self._interval_s = limits, profile, interval_s
+        simulated = SimulatedNet(network, der_buses, profile)
+        self.elements = list_elements(network, limits, simulated)
+        self._ders = self._der_positions(network, der_buses)
+        self._reference = PandapowerEngine(simulated, self.elements)
+        self._fast: Engine | None = None
+        self.mismatch: float | None = None
+        """How far the fast engine was from pandapower on the probes, where it is in use."""
+        self.fallback_reason: str | None = None
+        """Why "auto" chose pandapower."""
+        if engine != "pandapower":
+            self._try_fast_engine(simulated)
+        if self.fallback_reason:
+            message = f"The fast engine cannot judge {network.name}: {self.fallback_reason}."
+            if engine == "power-grid-model":
+                raise InputError(f'{message} Choose the engine "auto" or "pandapower".')
+            logger.warning("%s pandapower judges every step, which is slower.", message)
+
+        values = len(self.elements.buses) + len(self.elements.branch_labels) + 4 * len(self._ders)
+        self._flows_per_call = max(1, VALUES_PER_CALL // values)
+        remembered = min(VERDICTS_REMEMBERED, max(1, VALUES_REMEMBERED // values))
+        self._remembered_verdict = lru_cache(remembered)(self._reference_verdict)
+        self._bounds = lru_cache(16)(self._held_bounds)
+
+    @property
+    def engine(self) -> str:
+        return (self._fast or self._reference).name
+
+    def judge(self, dispatches: Sequence[Dispatch]) -> list[Verdict]:
+        if self._fast is None:
+            return [self.judge_by_pandapower(dispatch) for dispatch in dispatches]
+        groups: dict[Setting, list[int]] = defaultdict(list)
+        for position, dispatch in enumerate(dispatches):
+            groups[self._setting(dispatch)].append(position)
+        verdicts: dict[int, Verdict] = {}
+        for setting, positions in groups.items():
+            for start in range(0, len(positions), self._flows_per_call):
+                part = positions[start : start + self._flows_per_call]
+                injections = self._injections([dispatches[position] for position in part])
+                fast_verdicts = self._verdicts(self._fast, injections, setting)
+                verdicts.update(zip(part, fast_verdicts, strict=True))
+        band = max(SMALLEST_BAND, BAND_PER_MISMATCH * (self.mismatch or 0.0))
+        return [
+            verdicts[position]
+            if band < abs(verdicts[position].excess - TOLERANCE) < inf
+            else self.judge_by_pandapower(dispatch)
+            for position, dispatch in enumerate(dispatches)
+        ]
+
+    def judge_by_pandapower(self, dispatch: Dispatch) -> Verdict:
+        """The reference's verdict, whichever engine is in use: for a run's worst steps."""
+        injections = self._injections([dispatch])
+        packed = np.stack([injections.p_mw, injections.q_mvar, injections.q_slope_mvar]).tobytes()
+        return self._remembered_verdict(packed, self._setting(dispatch))
+
+    def _der_positions(self, network: Network, der_buses: Sequence[int]) -> Indices:
+        positions = {bus: k for k, bus in enumerate(self.elements.buses.tolist())}
+        for bus in der_buses:
+            if bus not in positions:
+                raise InputError(
+                    f"No source supplies bus {network.label(bus)} of {network.name}, so it cannot "
+                    "host a DER. Connect it, or choose another bus."
+                )
+        return np.array([positions[bus] for bus in der_buses], dtype=np.int64)
+
+    def _try_fast_engine(self, simulated: SimulatedNet) -> None:
+        rows = self._rows_between(0.0, inf)
+        try:
+            fast = PowerGridModelEngine(simulated, self.elements)
+            mismatch, probe = measure_mismatch(
+                fast, self._reference, len(self._ders), (rows[0], rows[-1])
+            )
+        except PowerGridError as error:
+            self.fallback_reason = f"power-grid-model says {str(error).splitlines()[0]!r}"
+            return
+        if mismatch <= LARGEST_MISMATCH:
+            self._fast, self.mismatch = fast, mismatch
+        elif mismatch == inf:
+            self.fallback_reason = f"a load flow {probe} did not converge"
+        else:
+            self.fallback_reason = f"it differs from pandapower by {mismatch:.1e} {probe}"
+
+    def _injections(self, dispatches: Sequence[Dispatch]) -> Injections:
+        flat = np.zeros(len(self._ders))
+        columns = (
+            [dispatch.p_mw for dispatch in dispatches],
+            [dispatch.q_mvar for dispatch in dispatches],
+            [flat if each.q_slope_mvar is None else each.q_slope_mvar for each in dispatches],
+        )
+        if any(len(values) != len(flat) for column in columns for values in column):
+            raise ValueError(f"a dispatch needs one entry for each of the {len(flat)} DER buses")
+        return Injections(*(np.array(column, dtype=float) for column in columns))
+
+    def _setting(self, dispatch: Dispatch) -> Setting:
+        row = None if self._profile is None else self._profile.row_at(dispatch.time_s)
+        if not self._limits.no_worse:
+            return Setting(row)
+        held_rows: Sequence[int | None] = (row,)
+        if self._interval_s is not None:
+            interval = floor(dispatch.time_s / self._interval_s)
+            span_s = interval * self._interval_s, (interval + 1) * self._interval_s
+            held_rows = self._rows_between(*span_s)
+        curves = np.zeros((2, len(self._ders)))
+        if dispatch.q_slope_mvar is not None:
+            injections = self._injections([dispatch])
+            curves[1] = injections.q_slope_mvar
+            # Without a slope, reactive power follows active power, and goes to zero with it.
+            curves[0] = np.where(curves[1] != 0, injections.q_mvar, 0.0)
+        return Setting(row, held_rows, curves.tobytes())
+
+    def _rows_between(self, start_s: float, end_s: float) -> Sequence[int | None]:
+        if self._profile is None:
+            return (None,)
+        last_s = nextafter(min(end_s, self._profile.duration_s), -inf)
+        return range(self._profile.row_at(start_s), self._profile.row_at(last_s) + 1)
+
+    def _held_bounds(self, rows: Sequence[int | None], curves: bytes) -> Bounds:
+        bounds = Bounds.stated(self.elements, self._limits.thermal)
+        for row in rows:
+            offsets, slopes = np.frombuffer(curves).reshape(2, 1, len(self._ders))
+            idle = Injections(np.zeros_like(offsets), offsets, slopes)
+            bounds = bounds.widened(self._reference.solve(idle, row))
+        return bounds
+
+    def _verdicts(self, engine: Engine, injections: Injections, setting: Setting) -> list[Verdict]:
+        bounds = self._bounds(setting.held_rows, setting.curves)
+        flows = engine.solve(injections, setting.profile_row)
+        return bounds.verdicts(flows, injections, self._ders)
+
+    def _reference_verdict(self, packed: bytes, setting: Setting) -> Verdict:
+        injections = Injections(*np.frombuffer(packed).reshape(3, 1, len(self._ders)))
+        return self._verdicts(self._reference, injections, setting)[0]

@@ -1,0 +1,55 @@
+"""The reference engine: a plain `runpp` for each flow."""
+
+import numpy as np
+
+from grid_sim.elements import Elements
+from grid_sim.flows import Flows, Injections
+from grid_sim.simulated_net import SimulatedNet
+from grid_sim.verdict import Floats
+
+
+class PandapowerEngine:
+    """It does without `recycle`, which starts from the last flow, even from one that diverged."""
+
+    name = "pandapower"
+
+    def __init__(self, simulated: SimulatedNet, elements: Elements) -> None:
+        self._simulated = simulated
+        self._elements = elements
+
+    def solve(self, injections: Injections, profile_row: int | None) -> Flows:
+        simulated, elements = self._simulated, self._elements
+        simulated.set_profile_row(profile_row)
+        flows = Flows.failed(len(injections), len(elements.buses), len(elements.branch_labels))
+        for k in np.flatnonzero(injections.finite()):
+            simulated.set_ders(injections.p_mw[k], injections.q_mvar[k], injections.q_slope_mvar[k])
+            if simulated.run():
+                flows.voltages_pu[k] = simulated.net.res_bus.vm_pu.loc[elements.buses]
+                flows.loadings[k] = self._loadings()
+                flows.loss_mw[k] = self._loss_mw()
+                flows.head_p_mw[k] = self._head("p_mw")
+                flows.head_q_mvar[k] = self._head("q_mvar")
+        return flows
+
+    def _loadings(self) -> Floats:
+        net, elements = self._simulated.net, self._elements
+        percent = np.concatenate(
+            [
+                net[f"res_{table}"].reindex(index=rows, columns=["loading_percent"]).to_numpy(float)
+                for table, rows in elements.branches.items()
+            ]
+        ).ravel()
+        # A branch that is open at both ends has no result, and carries nothing.
+        percent = np.where(np.isnan(percent), 0.0, percent)
+        return np.where(np.isnan(elements.ratings_ka[:, 0]), np.nan, percent / 100)
+
+    def _loss_mw(self) -> float:
+        net = self._simulated.net
+        tables = net.res_line, net.res_trafo, net.res_trafo3w, net.res_impedance
+        in_switches = net.res_switch.reindex(columns=["p_from_mw", "p_to_mw"]).sum(axis=1).sum()
+        return float(sum(table.pl_mw.sum() for table in tables) + in_switches)
+
+    def _head(self, column: str) -> float:
+        net = self._simulated.net
+        slack_generators = net.res_gen[column][net.gen.slack.to_numpy(bool)]
+        return float(net.res_ext_grid[column].sum() + slack_generators.sum())

@@ -1,0 +1,48 @@
+"""What the judge is asked, and what it answers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Dispatch:
+    """What the DERs inject in one step, with one entry for each DER bus."""
+
+    time_s: float
+    p_mw: Floats
+    q_mvar: Floats
+    q_slope_mvar: Floats | None = None
+    """Under volt-VAr a DER injects q_mvar + q_slope_mvar · (voltage in pu)²."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Verdict:
+    """The state of the grid under one dispatch. A failed flow leaves NaN in every figure."""
+
+    converged: bool
+    admissible: bool
+    excess: float
+    """How far the worst limit is passed, in pu or as a share of a rating.
+
+    It is negative while every limit has room, and infinite for a failed flow.
+    """
+    worst: str
+    """The limit with the largest excess, such as "voltage at 736"."""
+    v_min_pu: float
+    v_max_pu: float
+    max_loading: float
+    """As a share of the rating; zero where no branch has one."""
+    loss_mw: float
+    head_p_mw: float
+    """What the sources feed in. It is negative when the feeder exports."""
+    head_q_mvar: float
+    q_mvar: Floats
+    """What each DER injects once the volt-VAr loop has settled."""
+    voltages_pu: Floats
+    """In the order of `Elements.buses`."""
+    loadings: Floats
+    """In the order of `Elements.branch_labels`; NaN where a branch has no rating."""
