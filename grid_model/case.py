@@ -1,0 +1,163 @@
+"""pandapower's own bus-branch case of a network, with its power flow solution.
+
+Starting from it gives every tap changer, switch and shunt the meaning that it has in `runpp`.
+This module alone touches pandapower's internals.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.pypower import idx_brch, idx_bus
+
+from feederflex import InputError
+from grid_model.elements import BRANCH_ENDS, rated_currents_ka
+from grid_model.network import Network
+from grid_model.tree import Complexes, Floats, Indices, Mask
+
+_MAX_ITERATIONS = 30
+_TIGHT_MVA = 1e-10
+
+
+@dataclass(frozen=True)
+class Branches:
+    """The branches that carry voltage, in per unit on 1 MVA. Pairs of columns are (from, to).
+
+    from ──( ratio : 1 )──┬──[ series ]──┬── to
+                        shunt          shunt
+    """
+
+    ends: Indices
+    series: Complexes
+    shunt: Complexes
+    ratio: Complexes
+    is_reciprocal: Mask
+    rating: Floats
+    """The rated current at each end; NaN where there is none."""
+    current: Floats
+    """The current at each end in pandapower's solution."""
+    labels: list[str]
+
+
+class Case:
+    """Its buses are the supplied ones: fused buses as one, and the inner points of elements."""
+
+    def __init__(self, network: Network, net: Any = None) -> None:
+        """`net` takes the place of the network's own, and is overwritten with results."""
+        self._network = network
+        self._net = net = deepcopy(network.net) if net is None else net
+        self.converged = _solve(net, network.name)
+        supplied = net._ppc["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
+        self._bus = bus = net._ppc["bus"][supplied].real
+        self.size = len(bus)
+        self.buses: Indices = net.bus.index[net.bus.in_service].to_numpy()
+        """The indices of the user's buses in service."""
+        self.row_of_bus: Indices = net._pd2ppc_lookups["bus"][self.buses]
+        self.sources: Indices = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
+        self.voltage_pu: Floats = bus[:, idx_bus.VM]
+        self.injection = -self._pair(idx_bus.PD, idx_bus.QD)
+        self.shunt = -np.conj(self._pair(idx_bus.GS, idx_bus.BS))
+        self.current_share = self._pair(idx_bus.CID_P, idx_bus.CID_Q)
+        self.impedance_share = self._pair(idx_bus.CZD_P, idx_bus.CZD_Q)
+
+    @cached_property
+    def branches(self) -> Branches:
+        branch = self._net._ppc["branch"].real
+        ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.intp)
+        live = (branch[:, idx_brch.BR_STATUS] > 0) & (ends < self.size).all(axis=1)
+        branch, ends = branch[live], ends[live]
+        labels, rating_ka = self._labels_and_ratings()
+
+        def pair(real: int, imaginary: int) -> Complexes:
+            return np.asarray(branch[:, real] + 1j * branch[:, imaginary])
+
+        base_mva = float(self._net.sn_mva)
+        shunt_from = pair(idx_brch.BR_G, idx_brch.BR_B)
+        shunt_to = shunt_from + pair(idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM)
+        tap = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
+        power = np.column_stack([pair(idx_brch.PF, idx_brch.QF), pair(idx_brch.PT, idx_brch.QT)])
+        return Branches(
+            ends=ends,
+            series=base_mva / pair(idx_brch.BR_R, idx_brch.BR_X),
+            shunt=base_mva / 2 * np.column_stack([shunt_from, shunt_to]),
+            ratio=tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])),
+            is_reciprocal=pair(idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM) == 0,
+            rating=rating_ka[live] * np.sqrt(3) * self._bus[ends, idx_bus.BASE_KV],
+            current=np.abs(power) / self.voltage_pu[ends],
+            labels=[labels[row] for row in np.flatnonzero(live)],
+        )
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Fused buses go by the first of them, and an inner point by its element."""
+        labels = [""] * self.size
+        for bus, row in zip(self.buses.tolist(), self.row_of_bus.tolist(), strict=True):
+            labels[row] = labels[row] or self._network.label(bus)
+        for label, ends in zip(self.branches.labels, self.branches.ends.tolist(), strict=True):
+            for row in ends:
+                labels[row] = labels[row] or f"the open end or star point of {label}"
+        return labels
+
+    def _pair(self, real: int, imaginary: int) -> Complexes:
+        return np.asarray(self._bus[:, real] + 1j * self._bus[:, imaginary])
+
+    def _labels_and_ratings(self) -> tuple[list[str], Floats]:
+        net = self._net
+        labels: list[str] = []
+        ratings = [np.empty((0, 2))]
+        for table in filter(net._pd2ppc_lookups["branch"].__contains__, BRANCH_ENDS):
+            rows = net._impedance_bb_switches if table == "switch" else slice(None)
+            by_index = self._network.elements.labels(table)
+            names = [by_index[index] for index in net[table].index[rows].tolist()]
+            rating = rated_currents_ka(net, table)[rows]
+            if table == "trafo3w":  # All hv-to-star branches, then star-to-mv, then star-to-lv
+                star = np.full(len(rating), np.nan)
+                high, middle, low = rating.T
+                names, rating = names * 3, np.c_[np.r_[high, star, star], np.r_[star, middle, low]]
+            labels += names
+            ratings.append(rating)
+        return labels, np.concatenate(ratings)
+
+
+def _solve(net: Any, source: str) -> bool:
+    """Solve as tightly as rounding allows, which depends on the smallest impedance."""
+    line = net.line[net.line.in_service]
+    z_ohm = np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / line.parallel
+    largest_mva = (net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / z_ohm.to_numpy()).max(initial=0)
+    tolerance_mva = max(_TIGHT_MVA, 16 * np.finfo(float).eps * largest_mva)
+    for slack in 1, 100:
+        try:
+            with _pandapower_errors(source):
+                pp.runpp(
+                    net,
+                    # pandapower compares this with a mismatch in per unit, despite its name.
+                    tolerance_mva=slack * tolerance_mva / net.sn_mva,
+                    max_iteration=_MAX_ITERATIONS,
+                    numba=False,
+                    lightsim2grid=False,
+                )
+        except pp.LoadflowNotConverged:
+            continue
+        return True
+    return False
+
+
+@contextmanager
+def _pandapower_errors(source: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    except pp.LoadflowNotConverged:
+        raise
+    except Exception as error:  # It has no error class of its own for bad data.
+        raise InputError(
+            f"{source}: pandapower cannot build a power flow from this network "
+            f"({type(error).__name__}: {error}). pandapower.diagnostic helps to find the element."
+        ) from error

@@ -1,0 +1,91 @@
+"""Tell the user of settings in a pandapower net that the model leaves aside."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from feederflex import InputError
+from grid_model.elements import Elements, listed
+
+# Options of `runpp` that change the equations. They stay, so every power flow obeys them.
+_MODEL_OPTIONS = {
+    "trafo_model": "t",
+    "trafo3w_losses": "hv",
+    "switch_rx_ratio": 2,
+    "voltage_depend_loads": True,
+    "consider_line_temperature": False,
+    "neglect_open_switch_branches": False,
+}
+_REFUSED_OPTIONS = "tdpf", "distributed_slack", "enforce_p_lims"
+
+
+def caveats(net: Any, elements: Elements, source: str) -> Iterator[str]:
+    """Also removes the controllers and the solver's options from `net`."""
+    yield from _options(net, source)
+    yield from _controllers(net)
+    yield from _unbalanced(net, elements)
+    yield from _idle_taps(net, elements)
+    yield from _other_ratings(net, elements)
+
+
+def _options(net: Any, source: str) -> Iterator[str]:
+    stored = net.user_pf_options if isinstance(net.user_pf_options, dict) else {}
+    for option in _REFUSED_OPTIONS:
+        if stored.get(option):
+            raise InputError(
+                f"{source}: the stored power flow option {option} is not supported. "
+                "Remove it from user_pf_options."
+            )
+    net.user_pf_options = {
+        option: stored[option]
+        for option, default in _MODEL_OPTIONS.items()
+        if stored.get(option, default) != default
+    }
+    for option, value in net.user_pf_options.items():
+        yield f"the stored power flow option {option} = {value!r} applies."
+    if stored.get("trafo_loading", "current") != "current":
+        yield "the stored option trafo_loading is not applied: ratings limit the current."
+    if stored.get("enforce_q_lims") and len(net.sgen):
+        yield "the stored option enforce_q_lims is not applied: each sgen keeps its q_mvar."
+
+
+def _controllers(net: Any) -> Iterator[str]:
+    if count := int(net.controller.in_service.astype(bool).sum()):
+        yield f"controllers are not run ({count} in service): taps and setpoints stay as saved."
+    net.controller = net.controller.iloc[:0]
+
+
+def _unbalanced(net: Any, elements: Elements) -> Iterator[str]:
+    for table in "asymmetric_load", "asymmetric_sgen":
+        if len(active := net[table].index[net[table].in_service]):
+            yield (
+                f"the model is balanced, so each unbalanced element counts as the sum of its "
+                f"phases: {listed(elements.described(table, active), most=3)}. A single phase "
+                "can pass a limit that the balanced model keeps."
+            )
+
+
+def _idle_taps(net: Any, elements: Elements) -> Iterator[str]:
+    for table in "trafo", "trafo3w":
+        frame = net[table]
+        if not {"tap_pos", "tap_neutral", "tap_changer_type"} <= set(frame):
+            continue
+        moved = (frame.tap_pos.astype(float) - frame.tap_neutral.astype(float)).abs() > 0
+        untyped = ~frame.tap_changer_type.isin(["Ratio", "Symmetrical", "Ideal", "Tabular"])
+        if len(idle := frame.index[frame.in_service & moved & untyped]):
+            yield (
+                f"the tap position of {listed(elements.described(table, idle))} has no effect in "
+                'pandapower. Set tap_changer_type to "Ratio" if it should.'
+            )
+
+
+def _other_ratings(net: Any, elements: Elements) -> Iterator[str]:
+    for table in "line", "trafo", "trafo3w":
+        if "max_loading_percent" in net[table]:
+            percent = net[table].max_loading_percent.astype(float)
+            if len(lower := percent.index[(percent > 0) & (percent < 100)]):
+                yield (
+                    f"max_loading_percent is not applied, so the limit is 100 % for "
+                    f"{listed(elements.described(table, lower), most=3)}. Set df to derate."
+                )
+    if "in_ka" in net.switch and len(rated := net.switch.index[net.switch.in_ka.astype(float) > 0]):
+        yield f"ratings of switches are not held: {listed(elements.described('switch', rated), 3)}."

@@ -1,0 +1,83 @@
+"""What a network's elements are called in messages and results, and their rated currents."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from grid_model.limits import UNRATED_KA
+from grid_model.names import Names, name_text
+from grid_model.tree import Floats
+
+BRANCH_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "switch": ("bus", "element"),
+}
+"""pandapower's tables of branches, and the columns that hold their buses."""
+
+_WORDS = {"trafo": "transformer", "trafo3w": "transformer"}
+
+
+class Elements:
+    def __init__(self, net: Any, buses: Names) -> None:
+        self._net = net
+        self.bus = buses.label
+
+    def labels(self, table: str) -> dict[int, str]:
+        """A unique label for each branch, by row: "line 702-703", "transformer T1"."""
+        frame = self._net[table]
+        if table == "switch":
+            frame = frame[frame.et == "b"]
+        ends = frame[list(BRANCH_ENDS[table])].to_numpy().tolist()
+        texts = ["-".join(map(self.bus, buses)) for buses in ends]
+        if table in _WORDS:
+            texts = [name_text(name) or text for name, text in zip(frame.name, texts, strict=True)]
+        word, count = _WORDS.get(table, table), Counter(texts)
+        return {
+            index: f"{word} {text}" if count[text] == 1 else f"{word} {text} (index {index})"
+            for index, text in zip(frame.index.tolist(), texts, strict=True)
+        }
+
+    def described(self, table: str, indices: Iterable[int]) -> list[str]:
+        """All that helps to find these rows in the user's file: the name, and the buses."""
+        frame = self._net[table]
+        labels = self.labels(table) if table in BRANCH_ENDS else {}
+        texts = []
+        for index in indices:
+            name = name_text(frame.name[index]) if "name" in frame else ""
+            if label := labels.get(index):
+                texts.append(label if name in label else f"{label} ({name!r})")
+            else:
+                at = f" at bus {self.bus(frame.bus[index])}" if "bus" in frame else ""
+                texts.append(f"{table} {repr(name) if name else index}{at}")
+        return texts
+
+
+def rated_currents_ka(net: Any, table: str) -> Floats:
+    """The current at which pandapower reports 100 % loading; NaN where there is no rating.
+
+    One row for each element, and one column for each of its `BRANCH_ENDS`.
+    """
+    frame = net[table]
+    if table == "line":
+        rating = frame.max_i_ka.where(frame.max_i_ka < UNRATED_KA) * frame.df * frame.parallel
+        ends = [rating, rating]
+    elif table == "trafo":
+        rating = frame.sn_mva * frame.df * frame.parallel / np.sqrt(3)
+        ends = [rating / frame.vn_hv_kv, rating / frame.vn_lv_kv]
+    elif table == "trafo3w":
+        sides = "hv", "mv", "lv"
+        ends = [frame[f"sn_{side}_mva"] / np.sqrt(3) / frame[f"vn_{side}_kv"] for side in sides]
+    else:
+        return np.full((len(frame), 2), np.nan)
+    currents = np.column_stack(ends).astype(np.float64)
+    return np.where((currents > 0) & np.isfinite(currents), currents, np.nan)
+
+
+def listed(texts: Sequence[str], most: int = 20) -> str:
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

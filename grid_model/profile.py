@@ -1,0 +1,75 @@
+"""Loads and existing generation over time. Each row holds until the next."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feederflex import InputError
+from grid_model.network import Network
+from grid_model.readers.profile_table import read_profile_table
+from grid_model.readers.series import Recording, Series
+from grid_model.readers.simbench_profiles import read_simbench_profiles
+from grid_model.tree import Floats
+
+_SAME_TIME_S = 1e-6
+"""Step times are products of floats, and must not fall into the row before by rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Times count from `start_s` of the recording."""
+
+    name: str
+    recording: Recording
+    start_s: float = 0.0
+
+    @property
+    def step_s(self) -> float:
+        """The usual time between rows, and how long the last one holds."""
+        return self.recording.step_s
+
+    @property
+    def duration_s(self) -> float:
+        return self.recording.end_s - self.start_s
+
+    @property
+    def series(self) -> tuple[Series, ...]:
+        return self.recording.series
+
+    def row_at(self, time_s: float) -> int:
+        if not 0 <= time_s + _SAME_TIME_S < self.duration_s:
+            raise InputError(
+                f"{self.name} covers {self.recording.end_s:g} s, and the time "
+                f"{self.start_s + time_s:g} s lies outside it. Start earlier, run for a shorter "
+                "time, or extend the profile."
+            )
+        moment_s = self.start_s + time_s + _SAME_TIME_S
+        return int(np.searchsorted(self.recording.times_s, moment_s, side="right")) - 1
+
+    def rows_between(self, start_s: float, end_s: float) -> range:
+        """The rows that hold at `start_s`, or at any later time before `end_s`."""
+        first = self.row_at(start_s)
+        stop = np.searchsorted(self.recording.times_s, self.start_s + end_s - _SAME_TIME_S / 2)
+        return range(first, max(first + 1, int(stop)))
+
+    def values(self, series: Series, rows: range) -> Floats:
+        """In MW or Mvar, by row and element."""
+        return self.recording.shapes[rows.start : rows.stop, series.shapes] * series.factors
+
+    def apply(self, net: Any, row: int) -> None:
+        """Write one row into a copy of the network's net, which may hold further elements."""
+        for series in self.series:
+            values = self.values(series, range(row, row + 1))[0]
+            net[series.table].loc[series.elements, series.column] = values
+
+
+def load_profile(network: Network, spec: str | Path, start_s: float = 0.0) -> Profile:
+    """`spec` is the path of a table, or "simbench" for the profiles that the network holds."""
+    if spec == "simbench":
+        profile = Profile("the SimBench profile", read_simbench_profiles(network), start_s)
+    else:
+        profile = Profile(str(spec), read_profile_table(network, Path(spec).expanduser()), start_s)
+    profile.row_at(0.0)
+    return profile

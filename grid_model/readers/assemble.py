@@ -1,0 +1,139 @@
+"""Build a pandapower net from plain arrays of buses and branches."""
+
+import json
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from grid_model.limits import UNRATED_KA
+from grid_model.tree import Complexes, Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Buses:
+    """NaN stands for a value that a bus does not have."""
+
+    names: list[str]
+    vn_kv: Floats
+    source_pu: Floats
+    load_mva: Complexes
+    generation_mva: Complexes
+    shunt_mva: Complexes
+    """Drawn at 1 pu, so a capacitor's Q is negative."""
+    v_min_pu: Floats
+    v_max_pu: Floats
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Impedance, susceptance and rating are those seen from the `to` end."""
+
+    from_bus: Indices
+    to_bus: Indices
+    z_ohm: Complexes
+    b_siemens: Floats
+    rating_ka: Floats
+    """NaN where there is none."""
+    ratio: Floats
+    """The `from` voltage over the `to` voltage at no load, each in per unit."""
+    shift_degree: Floats
+    in_service: Mask
+
+
+def empty_net() -> Any:
+    return deepcopy(_template())
+
+
+def assemble(buses: Buses, branches: Branches, sn_mva: float = 1.0) -> Any:
+    """Bus indices are positions. A ratio, a shift or two voltages make a branch a transformer."""
+    net = empty_net()
+    net.sn_mva = sn_mva
+    _add_buses(net, buses)
+    is_transformer = (
+        (branches.ratio != 1)
+        | (branches.shift_degree != 0)
+        | (buses.vn_kv[branches.from_bus] != buses.vn_kv[branches.to_bus])
+    )
+    if not is_transformer.all():
+        _add_lines(net, _subset(branches, ~is_transformer))
+    if is_transformer.any():
+        _add_transformers(net, _subset(branches, is_transformer), buses.vn_kv)
+    return net
+
+
+def geojson_points(x: Floats, y: Floats) -> list[str | None]:
+    return [
+        json.dumps({"type": "Point", "coordinates": point}) if np.isfinite(point).all() else None
+        for point in zip(x.tolist(), y.tolist(), strict=True)
+    ]
+
+
+@cache
+def _template() -> Any:
+    """Creating a net takes pandapower many times longer than copying one."""
+    return pp.create_empty_network(add_stdtypes=False)
+
+
+def _subset(branches: Branches, rows: Mask) -> Branches:
+    return Branches(**{name: values[rows] for name, values in vars(branches).items()})
+
+
+def _add_buses(net: Any, buses: Buses) -> None:
+    names = np.array(buses.names, dtype=object)
+    pp.create_buses(net, len(names), buses.vn_kv, name=names)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = buses.v_min_pu, buses.v_max_pu
+    for bus in np.flatnonzero(np.isfinite(buses.source_pu)):
+        pp.create_ext_grid(net, bus, vm_pu=buses.source_pu[bus], name=names[bus])
+    for create, power in (
+        (pp.create_loads, buses.load_mva),
+        (pp.create_sgens, buses.generation_mva),
+        (pp.create_shunts, buses.shunt_mva),
+    ):
+        if len(at := np.flatnonzero(power)):
+            create(net, at, p_mw=power.real[at], q_mvar=power.imag[at], name=names[at])
+
+
+def _add_lines(net: Any, lines: Branches) -> None:
+    pp.create_lines_from_parameters(
+        net,
+        lines.from_bus,
+        lines.to_bus,
+        length_km=1.0,
+        r_ohm_per_km=lines.z_ohm.real,
+        x_ohm_per_km=lines.z_ohm.imag,
+        c_nf_per_km=lines.b_siemens / (2 * np.pi * net.f_hz) * 1e9,
+        max_i_ka=np.nan_to_num(lines.rating_ka, nan=UNRATED_KA),
+        in_service=lines.in_service,
+    )
+
+
+def _add_transformers(net: Any, branches: Branches, vn_kv: Floats) -> None:
+    to_kv = vn_kv[branches.to_bus]
+    z_pu = branches.z_ohm / to_kv**2
+    rated = np.isfinite(branches.rating_ka)
+    sn_mva = np.where(rated, np.sqrt(3) * to_kv * branches.rating_ka, 1.0)
+    pp.create_transformers_from_parameters(
+        net,
+        branches.from_bus,
+        branches.to_bus,
+        sn_mva=sn_mva,
+        vn_hv_kv=vn_kv[branches.from_bus] * branches.ratio,
+        vn_lv_kv=to_kv,
+        vkr_percent=100 * sn_mva * z_pu.real,
+        vk_percent=100 * sn_mva * np.copysign(np.abs(z_pu), z_pu.imag),
+        pfe_kw=0.0,
+        i0_percent=0.0,
+        shift_degree=branches.shift_degree,
+        in_service=branches.in_service,
+        # A transformer must have an sn_mva. This factor on it makes the loading zero.
+        df=np.where(rated, 1.0, np.inf),
+    )
+    half_mvar = branches.b_siemens * to_kv**2 / 2 * branches.in_service
+    if (charged := half_mvar != 0).any():
+        at = np.r_[branches.from_bus[charged], branches.to_bus[charged]]
+        q_mvar = np.r_[(half_mvar / branches.ratio**2)[charged], half_mvar[charged]]
+        pp.create_shunts(net, at, q_mvar=-q_mvar)

@@ -1,0 +1,21 @@
+"""The feeders that come with feederflex: a branch table NAME.csv, and NAME.toml about it."""
+
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+
+from grid_model.readers.branch_table import read_branch_table
+from grid_model.readers.reading import Reading
+
+_FOLDER = Path(__file__).parent.parent / "bundled"
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def read_bundled(name: str) -> Reading:
+    about = tomllib.loads((_FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
+    reading = read_branch_table(_FOLDER / f"{name}.csv")
+    reading.net.name = about["title"]
+    return replace(reading, name=name, default_ders=tuple(about["default_ders"]))

@@ -1,0 +1,111 @@
+"""Make a current pandapower net from the tables of any release, from a file or from Python."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from pandapower.convert_format import convert_format
+
+from feederflex import InputError
+from grid_model.checks import NUMBERS, check_bus_count, check_flags
+from grid_model.readers.assemble import empty_net, geojson_points
+
+_SETTINGS = "name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options"
+# None of these changes a power flow, and some hold Python objects.
+_LEFT_OUT = {
+    *("measurement", "poly_cost", "pwl_cost", "polynomial_cost", "piecewise_linear_cost", "group"),
+    *("characteristic", "output_writer", "protection", "line_geodata", "bus_geodata"),
+    *("q_capability_characteristic", "q_capability_curve_characteristic", "controller"),
+}
+
+
+def is_needed(key: str) -> bool:
+    return key in NUMBERS or key in _SETTINGS
+
+
+def net_from_entries(entries: Mapping[str, Any], source: str) -> Any:
+    """The result shares no table with `entries`."""
+    if not isinstance(entries.get("bus"), pd.DataFrame):
+        raise InputError(
+            f"{source} has no table 'bus' as pandapower 2 or 3 writes it. Load it in pandapower, "
+            "and save it again."
+        )
+    check_bus_count(len(entries["bus"]), source)
+    net = empty_net()
+    for key, value in entries.items():
+        if key in _SETTINGS and value is not None:
+            net[key] = value
+        elif key in _LEFT_OUT or key.startswith(("res_", "_")):
+            continue
+        elif isinstance(value, pd.DataFrame):
+            net[key] = _typed(value, net.get(key), f"{source}: the table {key!r}")
+        elif key in NUMBERS:
+            raise InputError(f"{source}: {key!r} is not a table. Save the network again.")
+    if "version" in entries and "format_version" not in entries:
+        net.format_version = net.version
+    check_flags(net, source)
+    # pandapower's conversion of drawings fails on several of its own old files.
+    geo = _positions(net.bus, entries.get("bus_geodata"))
+    net.bus["geo"] = net.line["geo"] = None
+    _convert(net, source)
+    net.bus["geo"] = geo
+    _add_controllers_and_profiles(net, entries)
+    return net
+
+
+def _typed(frame: Any, template: Any, place: str) -> Any:
+    if not frame.columns.is_unique:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{place} has two columns {twice!r}. Remove one.")
+    if frame.empty and isinstance(template, pd.DataFrame):
+        return template
+    typed = pd.DataFrame(frame, copy=True).infer_objects()
+    if "name" in frame:
+        typed["name"] = frame["name"].astype(object)
+    # JSON writes NaN as null, so a column of NaN arrives without a type.
+    for column in typed.columns[typed.dtypes == "object"]:
+        is_text = isinstance(template, pd.DataFrame) and template.dtypes.get(column) == "object"
+        if not is_text and typed[column].isna().all():
+            typed[column] = float("nan")
+    if isinstance(template, pd.DataFrame):
+        for column in template.columns[template.dtypes == "bool"].intersection(typed.columns):
+            if column not in ("in_service", "closed"):  # Else NaN would turn into True.
+                typed[column] = typed[column].eq(True)
+    return typed
+
+
+def _positions(bus: Any, geodata: Any) -> Any:
+    if "geo" in bus and bus.geo.notna().any():
+        return bus.geo.to_numpy()
+    if not isinstance(geodata, pd.DataFrame) or not {"x", "y"} <= set(geodata):
+        return None
+    points = geodata[~geodata.index.duplicated()].reindex(bus.index)
+    return geojson_points(
+        *(pd.to_numeric(points[c], errors="coerce").to_numpy(float) for c in "xy")
+    )
+
+
+def _convert(net: Any, source: str) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            convert_format(net)
+    except Exception as error:  # It has no error class of its own.
+        raise InputError(
+            f"{source}, saved by pandapower {net.version}, cannot be brought to the present "
+            f"format ({type(error).__name__}: {error})."
+        ) from error
+
+
+def _add_controllers_and_profiles(net: Any, entries: Mapping[str, Any]) -> None:
+    """Of the controllers only the count stays, for the note that they are not run."""
+    controllers, profiles = entries.get("controller"), entries.get("profiles")
+    if isinstance(controllers, pd.DataFrame) and len(controllers):
+        net.controller = pd.DataFrame(
+            {"in_service": controllers.get("in_service", True)}, controllers.index
+        ).reindex(columns=net.controller.columns)
+    if isinstance(profiles, dict):
+        net["profiles"] = {
+            group: frame for group, frame in profiles.items() if isinstance(frame, pd.DataFrame)
+        }

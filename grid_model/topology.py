@@ -1,0 +1,67 @@
+"""Which buses of a pandapower net are joined, and which are supplied."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from grid_model.elements import BRANCH_ENDS
+from grid_model.tree import Indices, Mask
+
+SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
+"""What a switch's `et` says of its `element`."""
+
+
+def supplied(net: Any) -> Mask:
+    """For each row of the bus table, whether a source reaches it."""
+    return _with_a_source(net, _groups(net, links(net)))
+
+
+def at_source(net: Any) -> Mask:
+    """For each row of the bus table, whether it is a source or a closed switch fuses it to one."""
+    return _with_a_source(net, fused_groups(net))
+
+
+def fused_groups(net: Any) -> Indices:
+    """For each row of the bus table, a number that it shares with the buses fused to it."""
+    switches = _closed_bus_switches(net)
+    ideal = switches[~(switches.z_ohm > 0)]
+    return _groups(net, _live_rows(net, ideal[["bus", "element"]].to_numpy(np.intp)))
+
+
+def links(net: Any) -> Indices:
+    """Pairs of rows of the bus table that an element in service joins."""
+    pairs = [_closed_bus_switches(net)[["bus", "element"]].to_numpy(np.intp)]
+    opened = net.switch[~net.switch.closed]
+    for table in "line", "trafo", "impedance":
+        cut = opened.element[opened.et.map(SWITCHED_TABLES) == table]
+        live = net[table].in_service & ~net[table].index.isin(cut)
+        pairs.append(net[table].loc[live, list(BRANCH_ENDS[table])].to_numpy(np.intp))
+    for index, row in net.trafo3w[net.trafo3w.in_service].iterrows():
+        cut = opened.bus[(opened.et == "t3") & (opened.element == index)].tolist()
+        ends = [row[end] for end in BRANCH_ENDS["trafo3w"] if row[end] not in cut]
+        ends = [bus for bus in ends if net.bus.in_service[bus]]
+        pairs.append(np.array([(ends[0], bus) for bus in ends[1:]], np.intp).reshape(-1, 2))
+    return _live_rows(net, np.concatenate(pairs))
+
+
+def _closed_bus_switches(net: Any) -> Any:
+    return net.switch[net.switch.closed & (net.switch.et == "b")]
+
+
+def _live_rows(net: Any, pairs: Indices) -> Indices:
+    rows: Indices = net.bus.index.get_indexer(pairs.ravel()).reshape(-1, 2)
+    live: Indices = rows[net.bus.in_service.to_numpy()[rows].all(axis=1)]
+    return live
+
+
+def _groups(net: Any, pairs: Indices) -> Indices:
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(net.bus),) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)
+
+
+def _with_a_source(net: Any, groups: Indices) -> Mask:
+    in_service = net.bus.in_service.to_numpy()
+    sources = net.bus.index.isin(net.ext_grid.bus[net.ext_grid.in_service]) & in_service
+    return np.isin(groups, groups[sources])

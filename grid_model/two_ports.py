@@ -1,0 +1,122 @@
+"""Turn branches with taps, shunts and parallel neighbours into one series impedance a node.
+
+Each node gets a voltage base `scale`, so that the first branch above it has the ratio 1. On those
+bases a branch whose ends see the factors w_p (parent) and w_c (child) is exactly a π section:
+
+    series  w_p w_c y        shunt at either end  w² y_end + w (w - w_other) y
+
+The second term of the shunt is zero unless parallel transformers stand on different taps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederflex import InputError
+from grid_model.case import Branches, Case
+from grid_model.elements import listed
+from grid_model.feeder import Ratings
+from grid_model.tree import Complexes, Floats, Indices, Mask, Tree
+
+_SAME_RADIANS = 1e-9
+_FAR_ABOVE_ANY_LIMIT_PU = 2.0
+
+
+@dataclass(frozen=True)
+class TwoPorts:
+    impedance: Complexes
+    scale: Floats
+    """A node's voltage in the user's per unit is `scale` times that in the feeder's."""
+    shunt: Complexes
+    """The power that the branches' shunts inject at each node, for v = 1."""
+    ratings: Ratings
+    solved_loadings: Floats
+    """pandapower's loading for each entry of `ratings`."""
+
+
+def merge_branches(case: Case, tree: Tree, rows: Indices, source: str) -> TwoPorts:
+    branches = case.branches
+    nodes = np.argsort(rows)[branches.ends]
+    bypassed = nodes[:, 0] == nodes[:, 1]
+    _refuse_unsupported(branches, bypassed, source)
+    # From here on, pairs of columns are (parent, child). A parent comes first in the tree.
+    sides = np.argsort(nodes, axis=1, kind="stable")
+    nodes = np.take_along_axis(nodes, sides, axis=1)
+    child = nodes[:, 1]
+
+    def oriented(pairs: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(pairs, sides, axis=1)
+
+    turns = oriented(np.column_stack([1 / branches.ratio, np.ones(len(child))]))
+    step = turns[:, 0] / turns[:, 1]
+    node_step = np.ones(tree.size, dtype=np.complex128)
+    below, first = np.unique(child[~bypassed], return_index=True)
+    node_step[below] = step[~bypassed][first]
+    shifted = ~bypassed & (np.abs(np.angle(step / node_step[child])) > _SAME_RADIANS)
+    _refuse(
+        branches,
+        ~bypassed & np.isin(child, child[shifted]),
+        f"{source}: parallel branches differ in their phase shift",
+        "Give them the same shift_degree, or open one.",
+    )
+    node_step[tree.roots] = case.voltage_pu[rows[tree.roots]]
+    scale = np.exp(tree.path_sum(np.log(np.abs(node_step))))
+
+    w = np.abs(turns) * scale[nodes]
+    series = np.where(bypassed, 0, w[:, 0] * w[:, 1] * branches.series)
+    end_shunt = w**2 * oriented(branches.shunt)
+    unequal = np.abs(np.abs(step / node_step[child]) - 1) > 0
+    end_shunt += (unequal & ~bypassed)[:, None] * w * (w - w[:, ::-1]) * branches.series[:, None]
+
+    admittance = sum_at(child, series, tree.size)
+    _refuse(
+        branches,
+        ~bypassed & (admittance[child] == 0),
+        f"{source}: the admittances of parallel branches cancel",
+        "Correct their reactances.",
+    )
+    impedance = np.divide(1, admittance, out=np.zeros_like(admittance), where=~tree.is_root)
+
+    # The current into an end is alpha · (current in the merged branch) + end_shunt · (voltage at
+    # the child), since the parent's voltage is the child's less the drop.
+    share = series * impedance[child]
+    alpha = np.column_stack([-share - end_shunt[:, 0] * impedance[child], share])
+    rating = oriented(branches.rating)
+    rated = np.isfinite(rating) & ~bypassed[:, None]
+    owners = np.nonzero(rated)[0]
+    ratings = Ratings(
+        node=child[owners],
+        offset=np.conj(end_shunt[rated] / alpha[rated]),
+        l_max=((rating * scale[nodes])[rated] / np.abs(alpha[rated])) ** 2,
+        names=tuple(branches.labels[owner] for owner in owners.tolist()),
+    )
+    shunt = -np.conj(sum_at(nodes.ravel(), end_shunt.ravel(), tree.size))
+    return TwoPorts(impedance, scale, shunt, ratings, (oriented(branches.current) / rating)[rated])
+
+
+def sum_at(nodes: Indices, values: np.ndarray, size: int) -> Complexes:
+    return np.bincount(nodes, values.real, size) + 1j * np.bincount(nodes, values.imag, size)
+
+
+def _refuse_unsupported(branches: Branches, bypassed: Mask, source: str) -> None:
+    """A line whose ends closed switches join carries its charging current only: a shunt."""
+    charging = np.abs(branches.shunt) * _FAR_ABOVE_ANY_LIMIT_PU
+    driven = (branches.ratio != 1) | (charging > branches.rating).any(axis=1)
+    _refuse(
+        branches,
+        bypassed & driven,
+        f"{source} is meshed: closed switches join both ends of a branch",
+        "Open the switches, or the branch.",
+    )
+    _refuse(
+        branches,
+        ~branches.is_reciprocal,
+        f"{source}: an impedance that depends on the direction is not supported",
+        "Make rft_pu equal rtf_pu, and xft_pu equal xtf_pu.",
+    )
+
+
+def _refuse(branches: Branches, bad: Mask, problem: str, mend: str) -> None:
+    if bad.any():
+        names = [branches.labels[row] for row in np.flatnonzero(bad)]
+        raise InputError(f"{problem}: {listed(names)}. {mend}")
