@@ -1,1 +1,5 @@
-"""The aggregator: replays a signal through a strategy and broadcasts P_ref."""
+"""Signals and strategies. The aggregator broadcasts P_ref, and knows no grid data."""
+
+from aggregator.strategy import Delivery, NodeOffer, Step, Strategy
+
+__all__ = ["Delivery", "NodeOffer", "Step", "Strategy"]

@@ -1,11 +1,13 @@
 """Between bytes on a topic and typed messages."""
 
 import re
+from collections.abc import Collection
 from functools import lru_cache
 
 from pydantic import ValidationError
 
-from protocol.messages import KINDS, Message
+from protocol.messages import KINDS, Command, Message, Setpoints
+from protocol.timing import Timing
 
 _PATTERNS = [
     (re.compile(topic_filter.replace("+", "[^/]+")), kind)
@@ -20,6 +22,12 @@ class Dropped(Exception):
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
         self.reason = reason
+
+
+def check_block(block: Command | Setpoints, lanes: Collection[str], timing: Timing) -> None:
+    """Raises `Dropped` unless the block has the run's lanes, and lies in one of its intervals."""
+    if block.lanes.keys() != set(lanes) or block.end_step > timing.interval_end(block.first_step):
+        raise Dropped("malformed")
 
 
 def encode(message: Message) -> bytes:

@@ -1,10 +1,11 @@
-"""A role's line to one run: typed messages, the epoch, presence and the count of what is dropped."""
+"""A role's line to one run: typed messages, the epoch, presence, and what is dropped."""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -21,6 +22,7 @@ from protocol.timing import Timing
 
 LONGEST_WAIT_S = 1.0
 """`receive` returns at least this often, so that time limits and the health file are kept up."""
+ASK_AGAIN_S = 0.5
 FAREWELL_S = 3.0
 
 _DISTURBED = (
@@ -75,6 +77,7 @@ class Link:
         self._disturbance = Disturbance(wire.faults, f"{role} {name}")
         self._inbox: asyncio.Queue[tuple[str, bytes, bool] | None] = asyncio.Queue()
         self._touched_at = 0.0
+        self._asked_at: dict[str, float] = {}
 
     async def __aenter__(self) -> Self:
         self.announce()
@@ -118,8 +121,18 @@ class Link:
         payload = encode(message.model_copy(update={"epoch": self.epoch}))
         self._session.publish(self._prefix + message.topic, payload, message.RETAINED)
 
-    def refresh(self, filters: Iterable[str]) -> None:
-        """Have the broker repeat its retained messages on these topics."""
+    def miss(self, filters: list[str]) -> None:
+        """Call this while a retained message is lacking: every so often, it is asked for again."""
+        now = time.monotonic()
+        waited_s = now - self._asked_at.get(filters[0], -inf)
+        if waited_s >= ASK_AGAIN_S:
+            self._asked_at[filters[0]] = now
+            # After a long calm the message is most likely on its way.
+            if waited_s < 2 * (ASK_AGAIN_S + LONGEST_WAIT_S):
+                self.refresh(filters)
+
+    def refresh(self, filters: list[str]) -> None:
+        """Have the broker repeat what it has retained on these topics."""
         self._session.refresh(self._full(filters))
 
     def wake(self) -> None:
@@ -195,7 +208,7 @@ class Link:
         return message
 
     def _keep_outages(self) -> float:
-        """Leave or rejoin the broker as the scenario says. Returns the seconds to the next change."""
+        """Leave or rejoin the broker as the scenario says. Returns seconds to the next change."""
         timing, me = self.timing, self._presence
         if not (me and timing and self.wire.faults.outages) or timing.start_unix_s is None:
             return LONGEST_WAIT_S

@@ -1,4 +1,4 @@
-"""Every message on the wire, with its topic. docs/protocol.md describes them for other languages."""
+"""Every message on the wire, with its topic. docs/protocol.md describes them in prose."""
 
 import re
 from typing import Any, ClassVar, Literal, Self
@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from protocol.parts import (
+    NOTHING,
     Bounded,
     Branch,
     Bus,
@@ -55,7 +56,7 @@ class Presence(Message):
     name: Name
     online: bool
     claim: Claim | None = None
-    dropped: dict[str, Index] = {}
+    dropped: dict[str, Index] = Field(default_factory=dict)
     """Messages that this role did not act on, by reason."""
     error: str | None = None
     exit_code: int = 0
@@ -87,6 +88,10 @@ class Status(Message):
     detail: str = ""
     """Who is missing, or why the run ended early."""
 
+    def current_step(self) -> int:
+        """The first step that still matters: by the clock in real time, else the next to judge."""
+        return max(self.judged, self.timing.current_step())
+
     @property
     def over(self) -> bool:
         return self.phase not in ("waiting", "running")
@@ -100,9 +105,9 @@ class Plan(Message):
     nodes: list[Node]
     curve: Curve = Curve()
     """The inverters' standing setting, which holds where no range says otherwise."""
-    unguarded: list[str] = []
+    unguarded: list[str] = Field(default_factory=list)
     """Lanes that ignore the DSO, for display only. Agents go by their own configuration."""
-    signals: dict[str, str] = {}
+    signals: dict[str, str] = Field(default_factory=dict)
     """The name of each aggregator's signal."""
     engine: str = ""
 
@@ -130,7 +135,9 @@ class Assignment(Message):
     refusal: str | None = None
 
 
-class _Interval(Message):
+class Interval(Message):
+    """What `Capacities` and `Ranges` have in common."""
+
     interval: Index
     slot: int = Field(ge=0, lt=SLOTS)
     valid_from_s: float
@@ -143,16 +150,16 @@ class _Interval(Message):
     """The sum of the ranges of each aggregator's nodes."""
 
 
-class Capacities(_Interval):
+class Capacities(Interval):
     """Every node's range for one interval."""
 
     TOPIC = "dso/capacities/{slot}"
 
     method: str
-    notes: list[str] = []
+    notes: list[str] = Field(default_factory=list)
 
 
-class Ranges(_Interval):
+class Ranges(Interval):
     """One host's part of `Capacities`, so that traffic grows with the fleet and not its square."""
 
     TOPIC = "dso/ranges/{host}/{slot}"
@@ -172,6 +179,8 @@ class Command(Message):
     judged: Index = 0
     """Steps before this one are done, and will not be sent again."""
     p_ref_mw: list[Bounded] = Field(min_length=1)
+    offer: Span = NOTHING
+    """What this aggregator can deliver. The signal passes it where `p_ref_mw` lies outside."""
     lanes: dict[str, LaneCommand]
 
     @property

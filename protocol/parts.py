@@ -36,6 +36,9 @@ class Span(Record):
     p_max_mw: float = Field(ge=0, le=LARGEST)
 
 
+NOTHING = Span(p_min_mw=0.0, p_max_mw=0.0)
+
+
 class NodeRange(Span, Curve):
     bus: str
     p_min_limit: str = ""
@@ -48,7 +51,9 @@ class Node(Record):
 
     bus: str
     aggregator: Name
-    aliases: list[str] = []
+    feeder_bus: Index = 0
+    """Its position in the feeder's list of buses, for observers."""
+    aliases: list[str] = Field(default_factory=list)
     """Other names that the scenario uses for the bus, such as its index."""
     rating: Span = Span(p_min_mw=-LARGEST, p_max_mw=LARGEST)
     import_share: float = Field(0.0, ge=0, le=1)
@@ -139,4 +144,4 @@ class Branch(Record):
     from_bus: Index
     """A position in the feeder's list of buses."""
     to_bus: Index
-    closed: bool = True
+    """The same as `from_bus` for a branch that is open at one end."""

@@ -1,7 +1,7 @@
 """How steps, intervals and the wall clock relate. Every role uses this one definition."""
 
 import time
-from bisect import bisect_left
+from math import floor
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -27,13 +27,16 @@ class Timing(BaseModel):
     def interval_of(self, step: int) -> int:
         return int(self.time_s(step) // self.interval_s)
 
-    def first_step_of(self, interval: int) -> int:
-        """The first step in this interval or a later one; `steps` if there is none."""
-        return bisect_left(range(self.steps), interval, key=self.interval_of)
+    def span_s(self, interval: int) -> tuple[float, float]:
+        return interval * self.interval_s, (interval + 1) * self.interval_s
 
     def interval_end(self, step: int) -> int:
-        """The first step that is past the interval of `step`."""
-        return self.first_step_of(self.interval_of(step) + 1)
+        """The first step that is past the interval of `step`, or past the run."""
+        later = self.interval_of(step) + 1
+        end = max(step + 1, int(later * self.interval_s / self.step_s) - 1)
+        while end < self.steps and self.interval_of(end) < later:
+            end += 1
+        return min(end, self.steps)
 
     def steps_within(self, span_s: float) -> int:
         """How many steps, and at least one, something lasts that is held for `span_s`."""
@@ -44,6 +47,9 @@ class Timing(BaseModel):
         if self.speed is None or self.start_unix_s is None:
             return -1.0
         return (time.time() - self.start_unix_s) * self.speed / self.step_s
+
+    def current_step(self) -> int:
+        return floor(self.clock_steps())
 
     def wall_s_until(self, step: float) -> float:
         """Seconds of the wall clock until `step` starts; negative once it has."""

@@ -1,0 +1,148 @@
+"""An aggregator on the wire: it keeps to the clock, or to a window of steps in flight."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from math import inf, isclose
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggregator.commander import Commander
+from aggregator.strategy import Strategy
+from feederflex import InputError
+from protocol.codec import Dropped
+from protocol.link import ASK_AGAIN_S, Link, Wire
+from protocol.member import Member, take_part
+from protocol.messages import Capacities, Command, Message, Plan, State, Status
+from protocol.shelf import Shelf
+
+BLOCKS_IN_FLIGHT = 4
+SHORTEST_PATIENCE_S = 0.1
+LONGEST_PATIENCE_S = 5.0
+
+
+@dataclass(frozen=True)
+class AggregatorSetup:
+    name: str
+    signal_mw: NDArray[np.float64]
+    step_s: float
+    strategies: Callable[[], Mapping[str, Strategy]]
+    """Makes a fresh strategy for each lane."""
+
+
+async def serve_aggregator(wire: Wire, setup: AggregatorSetup) -> None:
+    filters = [*Plan.filters(), *Capacities.filters(), *State.filters()]
+    link = Link(wire, filters, "aggregator", setup.name)
+    await take_part(link, partial(_Aggregator, setup=setup))
+
+
+class _Aggregator(Member):
+    def __init__(self, link: Link, status: Status, setup: AggregatorSetup) -> None:
+        super().__init__(link, status)
+        self._setup = setup
+        self._strategies = setup.strategies()
+        if self._strategies.keys() != set(status.lanes) or not isclose(
+            setup.step_s, status.timing.step_s
+        ):
+            raise InputError(
+                f"aggregator {setup.name!r} has the strategies {list(self._strategies)} and a step "
+                f"of {setup.step_s:g} s, but the grid has {status.lanes} and "
+                f"{status.timing.step_s:g} s. Give every role the same scenario."
+            )
+        self._commander: Commander | None = None
+        self._shelf: Shelf[Capacities] = Shelf(status.timing)
+        self._judged = self._next_step = status.judged
+        self._in_flight: deque[Command] = deque()
+        self._waiting_since = time.monotonic()
+        self._patience_s = 1.0
+
+    def take(self, message: Message) -> None:
+        if isinstance(message, Capacities):
+            self._shelf.put(message)
+        elif isinstance(message, State):
+            self._take_state(message)
+        elif isinstance(message, Plan) and self._commander is None:
+            name = self._setup.name
+            nodes = [node for node in message.nodes if node.aggregator == name]
+            if not nodes:
+                raise InputError(
+                    f"the grid knows no nodes of aggregator {name!r}. Give every role the same "
+                    "scenario."
+                )
+            self._commander = Commander(
+                name, nodes, self._setup.signal_mw, self._strategies, self.status.timing
+            )
+
+    def advance(self) -> float:
+        if self._commander is None or self.status.phase != "running":
+            return inf
+        if self.status.timing.speed:
+            return self._keep_to_the_clock(self._commander)
+        return min(self._fill_window(self._commander), self._resend_if_stalled())
+
+    def _take_state(self, state: State) -> None:
+        if state.end_step > self.status.timing.steps:
+            raise Dropped("malformed")
+        if state.end_step <= self._judged:
+            return
+        self._judged = state.end_step
+        if self._commander:
+            self._commander.observe(state)
+        while self._in_flight and self._in_flight[0].end_step <= self._judged:
+            self._in_flight.popleft()
+        round_s = time.monotonic() - self._waiting_since
+        self._waiting_since += round_s
+        self._patience_s = max(SHORTEST_PATIENCE_S, 4 * round_s, 0.9 * self._patience_s)
+
+    def _keep_to_the_clock(self, commander: Commander) -> float:
+        timing = self.status.timing
+        step = timing.current_step()
+        if self._next_step <= step < timing.steps:
+            self.link.publish(commander.command(range(step, step + 1), self._capacities_at(step)))
+            self._next_step = step + 1
+        return timing.wall_s_until(self._next_step) if step < timing.steps else inf
+
+    def _fill_window(self, commander: Commander) -> float:
+        timing = self.status.timing
+        window = 1 if commander.closed_loop else timing.window_steps
+        block = max(1, window // BLOCKS_IN_FLIGHT)
+        while (first := max(self._next_step, self._judged)) < timing.steps:
+            end = min(first - first % block + block, timing.interval_end(first))
+            if end > self._judged + window:
+                break
+            if (capacities := self._capacities_at(first)) is None:
+                return ASK_AGAIN_S
+            if not self._in_flight:
+                self._waiting_since = time.monotonic()
+            self._in_flight.append(commander.command(range(first, end), capacities))
+            self._send(self._in_flight[-1])
+            self._next_step = end
+        return inf
+
+    def _resend_if_stalled(self) -> float:
+        """Whatever was lost on the way round, the same commands again bring the same answers."""
+        if not self._in_flight:
+            return inf
+        left_s = self._waiting_since + min(self._patience_s, LONGEST_PATIENCE_S) - time.monotonic()
+        if left_s > 0:
+            return left_s
+        for command in self._in_flight:
+            self._send(command)
+        self.link.refresh(State.filters())
+        self._waiting_since = time.monotonic()
+        self._patience_s = min(1.5 * self._patience_s, LONGEST_PATIENCE_S)
+        return self._patience_s
+
+    def _send(self, command: Command) -> None:
+        judged = min(self._judged, command.first_step)
+        self.link.publish(command.model_copy(update={"judged": judged}))
+
+    def _capacities_at(self, step: int) -> Capacities | None:
+        self._shelf.forget_before(step)
+        capacities = self._shelf.at(step)
+        if capacities is None:
+            self.link.miss(Capacities.filters())
+        return capacities

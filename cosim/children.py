@@ -1,0 +1,153 @@
+"""The launcher's processes: `feederflex` commands that never outlive it."""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import IO, Any, Self
+
+from cosim.environment import PREFIX
+from feederflex import FeederflexError, InputError, RunError
+
+STOP_S = 40.0
+"""Longer than any child gives itself to stop, so that only a frozen one is killed."""
+
+_ERROR = "feederflex: error: "
+_WARNING = "warning: "
+
+log = logging.getLogger(__name__)
+
+
+class Child:
+    def __init__(self, title: str, process: subprocess.Popen[str]) -> None:
+        self.title = title
+        self.process = process
+        self.message: list[str] = []
+        """The lines of its error."""
+        self.released = False
+
+    def release(self, reason: str = "") -> None:
+        """Ask it to stop. cosim.supervision is the other end of this pipe."""
+        if not self.released and (pipe := self.process.stdin):
+            self.released = True
+            with suppress(OSError):
+                pipe.write(reason)
+            with suppress(OSError):
+                pipe.close()
+
+    def error(self) -> FeederflexError:
+        code, message = self.process.returncode, "".join(self.message).strip()
+        if code == InputError.exit_code and message:
+            return InputError(message)
+        if message:
+            return RunError(f"{self.title}: {message}")
+        how = f"was killed by signal {-code}" if code < 0 else f"stopped with exit code {code}"
+        return RunError(f"{self.title} {how} before the run was over.")
+
+
+class Children:
+    """Use it in `with`. Callbacks run in the thread that calls `wait`."""
+
+    def __init__(self) -> None:
+        self.ended: list[Child] = []
+        """Those that have ended by themselves, in that order."""
+        self._all: list[Child] = []
+        self._events: SimpleQueue[Callable[[], object]] = SimpleQueue()
+        self._warned: set[str] = set()
+        self._watchers: list[threading.Thread] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self.stop(self._all)
+        finally:
+            for child in self._all:
+                child.process.kill()
+                child.process.wait()
+        for watcher in self._watchers:
+            watcher.join(timeout=1.0)
+        while self.wait(0.0):
+            pass
+
+    def start(
+        self,
+        title: str,
+        arguments: Sequence[str],
+        orders: dict[str, Any],
+        on_line: Callable[[str], object] | None = None,
+    ) -> Child:
+        """Run `feederflex ARGUMENTS --supervised`. Secrets go in `orders`, through a pipe."""
+        environment = {key: text for key, text in os.environ.items() if not key.startswith(PREFIX)}
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cosim", *arguments, "--supervised"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+            env=environment | {"PYTHONIOENCODING": "utf-8", "PYTHONUNBUFFERED": "1"},
+            # Ctrl-C reaches the launcher alone, which then stops its children in order.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        child = Child(title, process)
+        self._all.append(child)
+        self._watchers.append(_thread(self._watch, child, on_line or sys.stderr.write))
+        with suppress(OSError):  # it has died already, and its watcher says so
+            print(json.dumps(orders), file=process.stdin, flush=True)
+        return child
+
+    def wait(self, seconds: float) -> bool:
+        """Deal with one line of output or one child's end. False if there was none in time."""
+        try:
+            event = self._events.get(timeout=seconds)
+        except Empty:
+            return False
+        event()
+        return True
+
+    def stop(self, children: Iterable[Child], reason: str = "") -> None:
+        children = list(children)
+        for child in children:
+            child.release(reason)
+        for child in children:
+            with suppress(subprocess.TimeoutExpired):
+                child.process.wait(STOP_S)
+
+    def _watch(self, child: Child, on_line: Callable[[str], object]) -> None:
+        readers = [
+            _thread(self._read, child.process.stdout, on_line),
+            _thread(self._read, child.process.stderr, lambda line: self._relay(child, line)),
+        ]
+        child.process.wait()
+        for reader in readers:
+            reader.join(timeout=2.0)  # a process that a strategy started may hold the pipe open
+        if not child.released:
+            self._events.put(lambda: self.ended.append(child))
+
+    def _read(self, pipe: IO[str], on_line: Callable[[str], object]) -> None:
+        with pipe:
+            for line in pipe:
+                self._events.put(lambda line=line: on_line(line))  # type: ignore[misc]
+
+    def _relay(self, child: Child, line: str) -> None:
+        if child.message or line.startswith(_ERROR):
+            child.message.append(line.removeprefix(_ERROR))
+        elif not line.startswith(_WARNING):
+            sys.stderr.write(line)
+        elif line not in self._warned:  # roles that read the same file give the same warnings
+            self._warned.add(line)
+            log.warning("%s", line.removeprefix(_WARNING).rstrip())
+
+
+def _thread(target: Callable[..., None], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=target, args=arguments, daemon=True)
+    thread.start()
+    return thread

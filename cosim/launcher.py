@@ -1,0 +1,155 @@
+"""Runs a scenario: a broker and every role as a process of its own."""
+
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cosim.children import Child, Children
+from cosim.results.folder import SUMMARY, Run, choose_folder, read_document
+from cosim.scenario import Scenario
+from cosim.scenario_file import anchored, load_scenario, scenario_text
+from feederflex import FeederflexError, InputError, RunError
+from protocol.endpoint import Endpoint
+from protocol.topics import checked_name
+
+NETWORK = "network.json"
+REACH_BROKER_S = 15.0
+"""A broker that is not there at all most likely has a wrong address, so the wait is short."""
+ECHO_S = 0.3
+"""A failure makes other roles fail too. The first of them may be the last to exit."""
+
+
+def run_scenario(
+    scenario: Scenario | str | Path | None = None,
+    out: str | Path | None = None,
+    *,
+    net: Any = None,
+    broker: Endpoint | str | None = None,
+    name: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Run:
+    """Run a scenario, a scenario file or the demo, and return once it is over.
+
+    This uses no event loop, so it also works inside one, as in a notebook. `net`, a pandapower
+    net, takes the place of the scenario's network. `name` is the run's name on the broker.
+    `progress` is called with the steps done and the steps planned.
+    """
+    if isinstance(scenario, str | Path):
+        scenario = load_scenario(scenario)
+    scenario = anchored(scenario or Scenario(), Path.cwd())
+    endpoint = Endpoint.parse(broker) if isinstance(broker, str) else broker
+    epoch = secrets.token_hex(8)
+    name = checked_name(name or f"run-{epoch}", "the run's name")
+    folder = choose_folder(out)
+    if net is not None:
+        scenario = _with_net(scenario, net, folder)
+    orders = {"scenario": scenario_text(scenario), "run": name, "epoch": epoch}
+
+    with Children() as children:
+        if endpoint:
+            _reach(endpoint, min(scenario.run.timeout_s, REACH_BROKER_S))
+        endpoint = endpoint or _start_broker(children, scenario.run.timeout_s)
+        orders |= {"broker": _login(endpoint)}
+        grid = children.start(
+            "the grid simulator",
+            ["grid", f"--out={folder.absolute()}"],
+            orders,
+            lambda line: progress and progress(*map(int, line.split())),
+        )
+        try:
+            roles = [children.start(*role, orders) for role in _other_roles(scenario)]
+            _see_through(children, grid, roles)
+        finally:
+            # The grid goes first, so that it can close the folder and tell the others.
+            children.stop([grid])
+    return Run(folder, read_document(folder / SUMMARY))
+
+
+def _other_roles(scenario: Scenario) -> list[tuple[str, list[str]]]:
+    """The title and the arguments of each process beside the broker and the grid."""
+    return [
+        ("the DSO", ["dso"]),
+        *((f"aggregator {n!r}", ["aggregator", "--name", n]) for n in scenario.signals),
+        *((f"host {n!r}", ["der", "--name", n]) for n in scenario.agents.host_names),
+    ]
+
+
+def _see_through(children: Children, grid: Child, roles: list[Child]) -> None:
+    """Return when the grid has finished. Raises the reason if anything else ends the run."""
+
+    def failed() -> list[Child]:
+        may_end = [grid, *roles]
+        return [each for each in children.ended if each.process.returncode or each not in may_end]
+
+    while grid not in children.ended and not failed():
+        children.wait(1.0)
+    if grid.process.poll() == 0:
+        return
+    deadline = time.monotonic() + ECHO_S
+    while (left_s := deadline - time.monotonic()) > 0:
+        children.wait(left_s)
+    error = _first_cause(failed(), grid)
+    children.stop([grid], str(error))
+    raise error
+
+
+def _first_cause(failed: list[Child], grid: Child) -> FeederflexError:
+    """Bad input explains the rest, and so does a death. The grid knows more than the others."""
+
+    def rank(child: Child) -> tuple[bool, bool, bool]:
+        return not isinstance(child.error(), InputError), bool(child.message), child is not grid
+
+    return min(failed, key=rank).error()
+
+
+def _start_broker(children: Children, timeout_s: float) -> Endpoint:
+    urls: list[str] = []
+    broker = children.start("the embedded broker", ["broker", "--port", "0"], {}, urls.append)
+    while not urls:
+        if broker in children.ended:
+            raise broker.error()
+        if not children.wait(timeout_s):
+            raise RunError(f"waited {timeout_s:g} s for the embedded broker to start.")
+    return Endpoint.parse(urls[0].strip())
+
+
+def _reach(endpoint: Endpoint, timeout_s: float) -> None:
+    deadline = time.monotonic() + timeout_s
+    while True:
+        try:
+            socket.create_connection((endpoint.host, endpoint.port), timeout_s).close()
+            return
+        except OSError as error:
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"waited {timeout_s:g} s for the broker at {endpoint.url} ({error}). Start "
+                    "it, or leave out --broker to use the embedded one."
+                ) from None
+        time.sleep(0.2)
+
+
+def _login(endpoint: Endpoint) -> dict[str, Any]:
+    return {
+        "url": endpoint.url,
+        "username": endpoint.username,
+        "password": endpoint.password,
+        "ca_file": endpoint.ca_file and str(endpoint.ca_file),
+    }
+
+
+def _with_net(scenario: Scenario, net: Any, folder: Path) -> Scenario:
+    """The roles read the net from the run's folder, where it also stays for the next time."""
+    import pandapower
+
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(f"net has to be a pandapower net, not {type(net).__name__}.")
+    path, text = folder.absolute() / NETWORK, pandapower.to_json(net)
+    if path.exists() and path.read_text(encoding="utf-8") != text:
+        raise InputError(f"{folder} already holds another {NETWORK}. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    grid = scenario.grid.model_copy(update={"network": str(path)})
+    return scenario.model_copy(update={"grid": grid})

@@ -1,0 +1,1 @@
+"""A run's folder, and its summary in the terminal. docs/scenarios.md gives the format."""

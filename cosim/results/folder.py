@@ -1,0 +1,77 @@
+"""Where a run's files are, and how its JSON documents are written and read."""
+
+import json
+import os
+import secrets
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from feederflex import InputError
+from feederflex.text import read_json
+
+FORMAT_VERSION = 1
+
+SUMMARY = "summary.json"
+STEPS = "steps.csv"
+DISPATCH = "dispatch.csv"
+CAPACITIES = "capacities.json"
+SCENARIO = "scenario.toml"
+FEEDER = "feeder.json"
+WORST_STEPS = "worst_steps.json"
+RUN = "run.json"
+REPORT = "report.html"
+_FILES = SUMMARY, STEPS, DISPATCH, CAPACITIES, SCENARIO, FEEDER, WORST_STEPS, RUN, REPORT
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    summary: dict[str, Any]
+    """The content of summary.json."""
+
+
+def choose_folder(out: str | Path | None = None, results: Path | None = None) -> Path:
+    """`out` if a run can be written there without loss, else a new folder under `results`.
+
+    Nothing is made yet, so that a run that never starts leaves nothing behind.
+    """
+    if out is None:
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+        out = (results or Path("results")) / name
+    folder = Path(out).expanduser()
+    try:
+        taken = [name for name in _FILES if (folder / name).exists()]
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}. Choose another folder with --out.") from None
+    if taken:
+        raise InputError(
+            f"{folder} already holds {taken[0]}, and a run overwrites nothing. Choose another "
+            "folder with --out, or remove that one."
+        )
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} is not a folder that can be written to. Choose another --out.")
+    return folder
+
+
+def write_document(path: Path, content: dict[str, Any], indent: int | None = 2) -> None:
+    """Replace the file in one move, so that it is whole even if the process is killed."""
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=indent, allow_nan=False)
+    draft = path.with_name(f".{path.name}.part")
+    draft.write_text(text + "\n", encoding="utf-8")
+    draft.replace(path)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    content = read_json(path)
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{path} has no format_version, so it is not from a run of feederflex.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version {version} is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade feederflex."
+        )
+    return dict(content)

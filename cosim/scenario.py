@@ -1,0 +1,143 @@
+"""Everything that decides a run's results. Brokers and credentials are no part of it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from aggregator.signals import SignalSettings
+from cosim.grid_settings import GridSettings
+from der_agent.devices import DeviceSettings
+from protocol.faults import Faults
+from protocol.topics import Name
+
+FORMAT_VERSION = 1
+BASELINE = "grid-agnostic"
+DEFAULT_AGGREGATOR = "aggregator"
+
+Buses = Annotated[list[str | int], Field(min_length=1)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class RunSettings(_Section):
+    steps: int | None = Field(None, ge=1, le=10**9)
+    """By default, as many as the signal has."""
+    loop: bool = False
+    """Repeat a signal file that is shorter than `steps`. The bundled signal always repeats."""
+    speed: float | None = Field(None, gt=0, le=1e6)
+    """Real time at this speed-up. By default, lock step."""
+    steps_in_flight: int | None = Field(None, ge=1, le=4096)
+    """1 is strict lock step. Results do not depend on it; the default suits the fleet's size."""
+    baseline: bool = True
+    engine: Literal["auto", "pandapower", "power-grid-model"] = "auto"
+    timeout_s: float = Field(120.0, gt=0)
+
+
+class Lane(_Section):
+    """One strategy with its own copy of the fleet and the feeder."""
+
+    name: str = Field(min_length=1)
+    use: str | None = None
+    """Which strategy, where the name does not say so."""
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    guarded: bool | None = None
+    """Whether agents clamp to the DSO's ranges. By default they do, except in the baseline."""
+
+    @property
+    def spec(self) -> str:
+        return self.use or self.name
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.spec != BASELINE if self.guarded is None else self.guarded
+
+
+class AggregatorSettings(_Section):
+    name: Name = DEFAULT_AGGREGATOR
+    nodes: Buses | None = None
+    """By default, the DER nodes that no other aggregator has."""
+    signal: SignalSettings | None = None
+    """Takes the place of the scenario's own."""
+
+
+class AgentsSettings(_Section):
+    hosts: Annotated[int, Field(ge=1, le=1000)] | dict[Name, Buses] | None = None
+    """How many hosts share the nodes, or each one's nodes. The grid enforces this."""
+    per_node: bool = False
+    command_timeout_s: float = Field(20.0, gt=0)
+    costs: dict[str, float] = Field(default_factory=dict)
+    """Per MWh and by bus, for the merit order."""
+
+    @property
+    def host_names(self) -> list[str]:
+        if isinstance(self.hosts, int):
+            return [f"der-{part}" for part in range(1, self.hosts + 1)]
+        return list(self.hosts or ["der"])
+
+
+class Scenario(_Section):
+    format_version: int = FORMAT_VERSION
+    grid: GridSettings = GridSettings()
+    signal: SignalSettings = SignalSettings()
+    run: RunSettings = RunSettings()
+    strategy: tuple[Lane, ...] = Field((Lane(name="grid-aware"),), min_length=1)
+    aggregator: tuple[AggregatorSettings, ...] = Field((AggregatorSettings(),), min_length=1)
+    agents: AgentsSettings = AgentsSettings()
+    device: tuple[DeviceSettings, ...] = ()
+    faults: Faults = Faults()
+
+    @property
+    def lanes(self) -> tuple[Lane, ...]:
+        """The strategies, and after them the baseline unless it is among them or turned off."""
+        listed = any(BASELINE in (lane.name, lane.spec) for lane in self.strategy)
+        if listed or not self.run.baseline:
+            return self.strategy
+        return (*self.strategy, Lane(name=BASELINE))
+
+    @property
+    def signals(self) -> dict[str, SignalSettings]:
+        return {each.name: each.signal or self.signal for each in self.aggregator}
+
+    @property
+    def grid_settings(self) -> GridSettings:
+        """Where every aggregator lists its nodes, these are the DER nodes by default."""
+        if self.grid.der is not None or not all(each.nodes for each in self.aggregator):
+            return self.grid
+        nodes = [str(node) for each in self.aggregator for node in each.nodes or ()]
+        return self.grid.model_copy(update={"der": list(dict.fromkeys(nodes))})
+
+    @field_validator("strategy", mode="before")
+    @classmethod
+    def _names_are_lanes(cls, lanes: Any) -> Any:
+        lanes = [lanes] if isinstance(lanes, str | dict) else lanes
+        if not isinstance(lanes, list | tuple):
+            return lanes
+        return [{"name": lane} if isinstance(lane, str) else lane for lane in lanes]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_unique("strategy", (lane.name for lane in self.strategy))
+        _require_unique("aggregator", (each.name for each in self.aggregator))
+        for table, entries in {"aggregator": self.aggregator, "device": self.device}.items():
+            if sum(entry.nodes is None for entry in entries) > 1:
+                raise ValueError(f"only one [[{table}]] can take the rest. Give the others nodes.")
+        faults = self.faults
+        if self.run.speed is None and (faults.delay_s or faults.jitter_s or faults.outages):
+            raise ValueError("delays and outages need real time. Set run.speed, or add --speed.")
+        names = {"aggregator": list(self.signals), "der": self.agents.host_names}
+        for outage in faults.outages:
+            known = names.get(outage.role, [outage.role])
+            open_to_any = outage.role == "der" and self.agents.hosts is None
+            if outage.name and outage.name not in known and not open_to_any:
+                raise ValueError(f"an outage names {outage.name!r}, which is not one of {known}.")
+        return self
+
+
+def _require_unique(table: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{table} {name!r} is there {count} times. Give each its own name.")

@@ -1,0 +1,97 @@
+"""Scenarios as TOML."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from aggregator.loading import split_file
+from cosim.scenario import FORMAT_VERSION, Lane, Scenario
+from cosim.validation import validated
+from feederflex import InputError
+from feederflex.text import read_text
+
+_NOT_A_FILE = re.compile(r"(pandapower|simbench):.+|ieee\d+")
+_TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
+
+
+def load_scenario(path: str | Path) -> Scenario:
+    """Paths in the file are relative to its folder. In the result they are absolute."""
+    path = Path(path).expanduser()
+    return anchored(parse_scenario(read_text(path), str(path)), path.absolute().parent)
+
+
+def parse_scenario(text: str, source: str) -> Scenario:
+    try:
+        values = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{source}: this is not valid TOML: {error}. Text needs straight quotes, a Windows "
+            "path single ones, and a number a decimal point."
+        ) from None
+    version = values.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{source}: format_version {version} is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade feederflex."
+        )
+    return validated(Scenario, values, source)
+
+
+def scenario_text(scenario: Scenario) -> str:
+    """With every default written out, so that it means the same under a later release."""
+    try:
+        return tomli_w.dumps(scenario.model_dump(exclude_none=True))
+    except TypeError as error:
+        raise InputError(f"a strategy's parameters have to fit in TOML: {error}.") from None
+
+
+def anchored(scenario: Scenario, folder: Path) -> Scenario:
+    """The same scenario, with each path that is relative to `folder` made absolute."""
+    values = scenario.model_dump()
+    for table, key in _paths(values, folder):
+        table[key] = str(folder / Path(table[key]).expanduser())
+    values["strategy"] = [_anchored_lane(lane, folder) for lane in scenario.strategy]
+    return Scenario.model_validate(values)
+
+
+def input_files(scenario: Scenario) -> list[Path]:
+    """The files that an anchored scenario reads."""
+    texts = [table[key] for table, key in _paths(scenario.model_dump(), Path())]
+    texts += [found[0] for lane in scenario.strategy if (found := split_file(lane.spec))]
+    # A network's path can end in its voltage, as in feeder.csv@4.8kV.
+    paths = (Path(path) for text in texts for path in (text, text.rpartition("@")[0]))
+    return list(dict.fromkeys(path for path in paths if _is_file(path)))
+
+
+def _paths(values: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], str]]:
+    """The tables and keys that hold a file's path, and not a name or a list of buses."""
+    grid = values["grid"]
+    network, der = grid["network"], grid["der"]
+    if not _NOT_A_FILE.fullmatch(network) and (Path(network).suffix or _is_file(folder / network)):
+        yield grid, "network"
+    if isinstance(der, str) and (
+        der.lower().endswith(_TABLE_SUFFIXES) or ("/" in der and _is_file(folder / der))
+    ):
+        yield grid, "der"
+    if grid["profile"] not in (None, "simbench"):
+        yield grid, "profile"
+    for signal in (values["signal"], *(each["signal"] for each in values["aggregator"])):
+        if signal and signal["file"] is not None:
+            yield signal, "file"
+
+
+def _anchored_lane(lane: Lane, folder: Path) -> Lane:
+    if found := split_file(lane.spec):
+        return lane.model_copy(update={"use": f"{folder / Path(found[0]).expanduser()}{found[1]}"})
+    return lane
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # a long list of buses is too long for a file's name
+        return False

@@ -1,0 +1,42 @@
+"""The inputs of aggregators and agents, which know no grid data."""
+
+from aggregator.loading import load_strategy
+from aggregator.service import AggregatorSetup
+from aggregator.signals import Signal, load_signal
+from aggregator.strategy import Strategy
+from cosim.scenario import Scenario
+from der_agent.agents import AgentSettings
+from feederflex import InputError
+
+
+def load_signals(scenario: Scenario) -> dict[str, Signal]:
+    """By aggregator. A signal that several of them share is read once."""
+    loaded = {
+        settings: load_signal(settings) for settings in dict.fromkeys(scenario.signals.values())
+    }
+    return {name: loaded[settings] for name, settings in scenario.signals.items()}
+
+
+def aggregator_setup(scenario: Scenario, name: str | None = None) -> AggregatorSetup:
+    names = list(scenario.signals)
+    name = names[0] if name is None and len(names) == 1 else name
+    if name not in names:
+        raise InputError(f"the scenario's aggregators are {', '.join(names)}. Give one as --name.")
+
+    def strategies() -> dict[str, Strategy]:
+        return {lane.name: load_strategy(lane.spec, lane.parameters) for lane in scenario.lanes}
+
+    # Loading the first set now finds a bad strategy before anyone waits for this aggregator.
+    unused = [strategies()]
+    signal = load_signal(scenario.signals[name])
+    return AggregatorSetup(
+        name, signal.values_mw, signal.step_s, lambda: unused.pop() if unused else strategies()
+    )
+
+
+def agent_settings(scenario: Scenario) -> AgentSettings:
+    return AgentSettings(
+        unguarded=frozenset(lane.name for lane in scenario.lanes if not lane.is_guarded),
+        devices=scenario.device,
+        command_timeout_s=scenario.agents.command_timeout_s,
+    )

@@ -1,0 +1,119 @@
+"""The grid simulator's inputs."""
+
+import logging
+from collections.abc import Mapping
+from math import isclose
+
+from aggregator.signals import Signal
+from cosim.scenario import Scenario
+from cosim.setups.nodes import Nodes
+from cosim.study import Study
+from feederflex import InputError
+from grid_sim.elements import Elements
+from grid_sim.judge import Judge
+from grid_sim.service import GridSetup
+from grid_sim.tally import finite
+from protocol.messages import Feeder, Plan
+from protocol.parts import Branch, Bus, Curve
+from protocol.timing import Timing
+
+MOST_STEPS_IN_FLIGHT = 1024
+USUAL_SETPOINTS_IN_FLIGHT = 160_000
+MOST_SETPOINTS_IN_FLIGHT = 2_000_000
+"""A quarter of these make one message, which has to stay below the protocol's limit on size."""
+
+log = logging.getLogger(__name__)
+
+
+def grid_setup(scenario: Scenario, study: Study, signals: Mapping[str, Signal]) -> GridSetup:
+    nodes = Nodes(scenario, study)
+    timing = _timing(scenario, study, signals)
+    judge = Judge(
+        study.network,
+        study.limits,
+        [der.bus_index for der in study.ders],
+        engine=scenario.run.engine,
+        profile=study.profile,
+        interval_s=timing.interval_s,
+    )
+    plan = Plan(
+        nodes=nodes.describe(judge.elements.buses.tolist()),
+        curve=Curve(**{name: getattr(study.reactive, name) for name in Curve.model_fields}),
+        unguarded=[lane.name for lane in scenario.lanes if not lane.is_guarded],
+        signals={name: signal.name for name, signal in signals.items()},
+        engine=judge.engine,
+    )
+    return GridSetup(
+        judge,
+        plan,
+        _feeder(study, judge.elements),
+        [lane.name for lane in scenario.lanes],
+        timing,
+        {name: signal.values_mw for name, signal in signals.items()},
+        scenario.agents.command_timeout_s,
+        nodes.owners(),
+        nodes.label_of,
+    )
+
+
+def _timing(scenario: Scenario, study: Study, signals: Mapping[str, Signal]) -> Timing:
+    first, *others = signals.values()
+    for other in others:
+        if not isclose(other.step_s, first.step_s):
+            raise InputError(
+                f"{first.name} has a step of {first.step_s:g} s and {other.name} one of "
+                f"{other.step_s:g} s. Give both the same resample_s."
+            )
+    run, setpoints = scenario.run, len(study.ders) * len(scenario.lanes)
+    window = run.steps_in_flight or min(
+        MOST_STEPS_IN_FLIGHT, USUAL_SETPOINTS_IN_FLIGHT // setpoints
+    )
+    timing = Timing(
+        steps=_steps(scenario, signals),
+        step_s=first.step_s,
+        interval_s=study.settings.interval_s,
+        speed=run.speed,
+        window_steps=max(1, min(window, MOST_SETPOINTS_IN_FLIGHT // setpoints)),
+    )
+    if study.profile:
+        study.profile.row_at(timing.time_s(timing.steps - 1))
+    return timing
+
+
+def _steps(scenario: Scenario, signals: Mapping[str, Signal]) -> int:
+    lengths = {name: len(signal.values_mw) for name, signal in signals.items()}
+    steps = scenario.run.steps or min(lengths.values())
+    for name, length in lengths.items():
+        if length < steps and scenario.signals[name].file and not scenario.run.loop:
+            log.warning(
+                "%s has only %d steps, so the run ends there. --loop repeats it.",
+                signals[name].name,
+                length,
+            )
+            steps = length
+    return steps
+
+
+def _feeder(study: Study, elements: Elements) -> Feeder:
+    network = study.network
+    places = network.coordinates()
+    sources = set(network.net.ext_grid.bus[network.net.ext_grid.in_service].tolist())
+    limits = zip(elements.v_min_pu.tolist(), elements.v_max_pu.tolist(), strict=True)
+    buses = [
+        Bus(
+            label=label,
+            x=places[bus][0] if bus in places else None,
+            y=places[bus][1] if bus in places else None,
+            v_min_pu=v_min_pu or None,
+            v_max_pu=finite(v_max_pu),
+            source=bus in sources,
+        )
+        for bus, label, (v_min_pu, v_max_pu) in zip(
+            elements.buses.tolist(), elements.bus_labels, limits, strict=True
+        )
+    ]
+    branches = [
+        Branch(label=label, from_bus=ends[0], to_bus=ends[1])
+        for label, ends in zip(elements.branch_labels, elements.branch_ends.tolist(), strict=True)
+    ]
+    return Feeder(name=network.name, buses=buses, branches=branches, thermal=study.limits.thermal)

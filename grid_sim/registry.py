@@ -1,0 +1,126 @@
+"""Which host runs which DER node."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from feederflex import InputError
+from grid_sim.flows import Indices
+from protocol.codec import Dropped
+from protocol.messages import Assignment, Plan
+from protocol.parts import Claim
+
+
+def shard_of(buses: Sequence[str], part: int, parts: int) -> Sequence[str]:
+    """Nodes are dealt out in turn, so that shards differ by one node at most."""
+    return buses[part - 1 :: parts]
+
+
+class Registry:
+    """With `owners`, a host gets only its own nodes. Without, the first host to ask gets a node."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        owners: Mapping[str, Sequence[str]] | None = None,
+        label_of: Callable[[str], str] = str,
+    ) -> None:
+        """`label_of` turns a user's name for a bus into its label, or raises InputError."""
+        self._plan, self._label_of = plan, label_of
+        self._owners = owners and {host: dict.fromkeys(buses) for host, buses in owners.items()}
+        self._column = {node.bus: column for column, node in enumerate(plan.nodes)}
+        self._host_of: dict[str, str] = {}
+        self._buses_of: dict[str, list[str]] = {}
+        self._online: set[str] = set()
+        self._served = 0
+
+    @property
+    def complete(self) -> bool:
+        return self._served == len(self._column)
+
+    def claim(self, host: str, claim: Claim) -> Assignment:
+        answer = Assignment(host=host, claim=claim, nodes=[], curve=self._plan.curve)
+        try:
+            buses = self._meant(host, claim)
+            if not claim.per_node:
+                self._hand_over(host, buses)
+        except InputError as error:
+            return answer.model_copy(update={"refusal": str(error)})
+        nodes = [self._plan.nodes[self._column[bus]] for bus in buses]
+        return answer.model_copy(update={"nodes": nodes})
+
+    def leave(self, host: str) -> None:
+        """The host keeps its nodes until another asks for them."""
+        if host in self._online:
+            self._online.remove(host)
+            self._served -= len(self._buses_of[host])
+
+    def knows(self, host: str) -> bool:
+        return bool(self._buses_of.get(host))
+
+    def columns(self, host: str, buses: Sequence[str]) -> Indices:
+        """Where these buses stand in the plan. Raises `Dropped` unless all are the host's."""
+        if any(self._host_of.get(bus) != host for bus in buses):
+            raise Dropped("foreign")
+        return np.array([self._column[bus] for bus in buses], dtype=np.int64)
+
+    def unserved(self) -> list[str]:
+        return [bus for bus in self._column if self._host_of.get(bus) not in self._online]
+
+    def describe(self, buses: Sequence[str]) -> str:
+        """Name the agents of some nodes for a message, with their hosts where these are known."""
+        expected = {bus: host for host, own in (self._owners or {}).items() for bus in own}
+        hosts = [self._host_of.get(bus) or expected.get(bus) for bus in buses]
+        known = [host for host in dict.fromkeys(hosts) if host]
+        return f"the agents of {_some(buses)}" + (f" (host {_some(known)})" if known else "")
+
+    def _meant(self, host: str, claim: Claim) -> Sequence[str]:
+        allowed = self._allowed(host)
+        if claim.buses is not None:
+            buses: Sequence[str] = list(dict.fromkeys(map(self._label, claim.buses)))
+        elif claim.shard:
+            buses = shard_of(list(self._column), *claim.shard)
+        else:
+            buses = list(allowed)
+        if strangers := [bus for bus in buses if bus not in allowed]:
+            raise InputError(f"the scenario gives {_some(strangers)} to another host.")
+        return buses
+
+    def _allowed(self, host: str) -> Mapping[str, object]:
+        if not self._owners:
+            return self._column
+        # A host with a connection for each node names them <host>.1, <host>.2 and so on.
+        for name in (host, host.rpartition(".")[0]):
+            if name in self._owners:
+                return self._owners[name]
+        raise InputError(
+            f"the scenario's hosts are {_some(list(self._owners))}. Give one of them as --name."
+        )
+
+    def _label(self, name: str) -> str:
+        label = name if name in self._column else self._label_of(name)
+        if label not in self._column:
+            raise InputError(f"bus {name} is no DER node. They are {_some(list(self._column))}.")
+        return label
+
+    def _hand_over(self, host: str, buses: Sequence[str]) -> None:
+        for bus in buses:
+            holder = self._host_of.get(bus, host)
+            if holder != host and holder in self._online:
+                raise InputError(
+                    f"host {holder!r} already runs node {bus}. Give each host its own --nodes or "
+                    "--shard."
+                )
+        self.leave(host)
+        for former in {host, *(self._host_of.get(bus, host) for bus in buses)}:
+            for bus in self._buses_of.pop(former, ()):
+                del self._host_of[bus]
+        self._host_of |= dict.fromkeys(buses, host)
+        self._buses_of[host] = list(buses)
+        self._online.add(host)
+        self._served += len(buses)
+
+
+def _some(names: Sequence[str], shown: int = 8) -> str:
+    more = f" and {len(names) - shown} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more

@@ -1,0 +1,244 @@
+"""The grid simulator on the wire. It opens a run, closes and judges its steps, and ends it."""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from feederflex import FeederflexError
+from grid_sim.collector import Collector, Frame
+from grid_sim.herald import Herald
+from grid_sim.judge import Judge
+from grid_sim.recording import Ending, Latencies, Recorder
+from grid_sim.registry import Registry
+from grid_sim.roster import Roster
+from grid_sim.simulation import Simulation
+from grid_sim.verdict import Floats
+from grid_sim.worker import Worker
+from protocol import messages
+from protocol.codec import Dropped, check_block
+from protocol.link import ASK_AGAIN_S, Link, Wire
+from protocol.messages import Capacities, Command, Message, Presence, Setpoints, Status
+from protocol.shelf import Shelf
+from protocol.timing import Timing
+
+FORMAT_VERSION = 1
+LEAD_S = 0.3
+LEAD_PER_NODE_S = 0.001
+"""Real time starts this much after all have come, so that the ranges reach every host first."""
+GOODBYES_S = 2.0
+MESSAGES_AT_ONCE = 20_000
+"""A flood of messages delays the closing of a step by no more than this many."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class GridSetup:
+    judge: Judge
+    plan: messages.Plan
+    feeder: messages.Feeder
+    lanes: Sequence[str]
+    timing: Timing
+    signals_mw: Mapping[str, Floats]
+    """By aggregator."""
+    command_timeout_s: float
+    owners: Mapping[str, Sequence[str]] | None = None
+    """Each host's buses. By default, the first host to claim a node gets it."""
+    label_of: Callable[[str], str] = str
+
+
+async def serve_grid(wire: Wire, setup: GridSetup, recorder: Recorder) -> dict[str, Any]:
+    """Returns the summary. The steps so far are recorded also on an error or a cancellation."""
+    kinds = (Presence, Capacities, Command, Setpoints)
+    async with Link(wire, [f for kind in kinds for f in kind.filters()], "grid") as link:
+        return await _Grid(link, setup, recorder).serve()
+
+
+class _Grid:
+    def __init__(self, link: Link, setup: GridSetup, recorder: Recorder) -> None:
+        self._link, self._setup, self._recorder = link, setup, recorder
+        plan, lanes, timing = setup.plan, list(setup.lanes), setup.timing
+        self._herald = Herald(link, Status(serial=0, phase="waiting", timing=timing, lanes=lanes))
+        self._registry = Registry(plan, setup.owners, setup.label_of)
+        self._roster = Roster(link, self._registry, setup.signals_mw)
+        self._collector = Collector(plan, lanes, timing, setup.signals_mw, setup.command_timeout_s)
+        self._shelf: Shelf[Capacities] = Shelf(timing)
+        self._simulation = Simulation(setup.judge, plan, lanes, timing)
+        self._worker = Worker(self._simulation, recorder, self._summary)
+        self._latencies = Latencies()
+        self._job: asyncio.Future[list[Message]] | None = None
+        self._started_at: float | None = None
+        self._progress_at = time.monotonic()
+        self._behind = False
+
+    @property
+    def _status(self) -> Status:
+        return self._herald.status
+
+    async def serve(self) -> dict[str, Any]:
+        await self._herald.take_the_name()
+        self._link.join(self._link.wire.epoch or secrets.token_hex(8))
+        self._link.publish(self._setup.plan)
+        self._link.publish(self._setup.feeder)
+        try:
+            wait_s = 0.0
+            while self._status.judged < self._status.timing.steps:
+                await self._listen(wait_s)
+                wait_s = self._advance()
+            self._worker.stop()
+            self._simulation.confirm()
+        except asyncio.CancelledError as cancelled:
+            # Whoever cancels with a message has seen a role die.
+            reason = str(cancelled)
+            await self._end("failed" if reason else "stopped", reason or "it was interrupted")
+            raise
+        except Exception as error:
+            expected = isinstance(error, FeederflexError)
+            await self._end("failed", str(error) if expected else repr(error))
+            raise
+        return await self._end("finished", "")
+
+    async def _listen(self, wait_s: float) -> None:
+        for _ in range(MESSAGES_AT_ONCE):
+            try:
+                self._take(await self._link.receive(wait_s))
+            except Dropped as dropped:
+                self._link.dropped[dropped.reason] += 1
+            if not self._link.backlog:
+                return
+
+    def _take(self, message: Message | None) -> None:
+        timing = self._status.timing
+        if isinstance(message, Command | Setpoints):
+            check_block(message, self._status.lanes, timing)
+            horizon = self._collector.next_step + timing.window_steps
+            if timing.speed:
+                horizon = timing.current_step() + 2
+            if isinstance(message, Command):
+                self._collector.add_command(message, horizon)
+                return
+            columns = self._registry.columns(message.host, message.buses)
+            self._collector.add_setpoints(message, columns, horizon)
+            if timing.speed and self._collector.all_answered(message.first_step):
+                self._latencies.add(-timing.wall_s_until(message.first_step))
+        elif isinstance(message, Capacities):
+            self._shelf.put(message)
+        elif isinstance(message, Presence):
+            if message.online and message.epoch != self._link.epoch:
+                self._herald.greet()
+            if message.role != "grid":
+                self._roster.note(message)
+            if timing.start_unix_s is None and not self._status.over:
+                self._roster.raise_for(message)
+
+    def _advance(self) -> float:
+        """Do what is due, and return how long to listen for."""
+        if self._job and self._job.done():
+            self._publish(self._job.result())
+        has_ranges = self._shelf.at(self._collector.next_step) is not None
+        if self._status.phase == "waiting" and has_ranges and self._roster.complete:
+            self._start()
+        if self._status.phase == "running" and self._job is None and (frames := self._close()):
+            self._job = self._worker.submit(frames)
+            self._job.add_done_callback(lambda _: self._link.wake())
+        if self._herald.due_in_s() <= 0:
+            self._herald.tell(detail=self._missing() if self._status.phase == "waiting" else "")
+        wait_s, timing = self._herald.due_in_s(), self._status.timing
+        if not has_ranges and self._collector.next_step < timing.steps:
+            self._link.miss(Capacities.filters())
+            wait_s = min(wait_s, ASK_AGAIN_S)
+        if self._job:
+            return wait_s
+        if timing.start_unix_s is not None:
+            return min(wait_s, timing.wall_s_until(self._collector.next_step + 1))
+        if time.monotonic() - self._progress_at > self._link.wire.timeout_s:
+            raise self._link.gave_up(self._missing())
+        return wait_s
+
+    def _start(self) -> None:
+        self._recorder.start()
+        self._started_at = self._progress_at = time.monotonic()
+        timing = self._status.timing
+        if timing.speed:
+            lead_s = LEAD_S + LEAD_PER_NODE_S * min(len(self._setup.plan.nodes), 2000)
+            timing = timing.model_copy(update={"start_unix_s": time.time() + lead_s})
+        self._herald.tell(phase="running", timing=timing, detail="")
+
+    def _close(self) -> list[Frame]:
+        timing, collector = self._status.timing, self._collector
+        clock_step = timing.current_step()
+        frames: list[Frame] = []
+        while len(frames) < self._worker.batch_steps and collector.next_step < timing.steps:
+            capacities = self._shelf.at(collector.next_step)
+            if timing.speed and collector.next_step >= clock_step:
+                break
+            if not timing.speed and not (capacities and collector.complete()):
+                break
+            frames.append(collector.close())
+            frames[-1].capacities = capacities
+        self._shelf.forget_before(collector.next_step)
+        if timing.speed and not self._behind and timing.wall_s_until(collector.next_step + 1) < -5:
+            self._behind = True
+            log.warning("the load flow is over 5 s behind the clock. Lower --speed.")
+        return frames
+
+    def _publish(self, results: list[Message]) -> None:
+        self._job = None
+        for message in results:
+            self._link.publish(message)
+        before, judged = self._status.judged, self._simulation.steps
+        self._progress_at = time.monotonic()
+        self._herald.note(judged=judged)
+        timing = self._status.timing
+        if not timing.speed and timing.interval_of(judged) != timing.interval_of(before):
+            self._herald.tell()  # this is the DSO's clock
+
+    def _missing(self) -> str:
+        if self._shelf.at(self._collector.next_step) is None:
+            missing = [self._roster.describe_dso()]
+        else:
+            missing = []
+        if self._status.phase == "waiting":
+            return "; ".join(missing + self._roster.missing_at_start())
+        aggregators, buses = self._collector.lacking()
+        # Agents cannot answer before their aggregator, nor the aggregator before the DSO.
+        missing = missing or self._roster.describe(aggregators, [] if aggregators else buses)
+        return f"{'; '.join(missing)} at step {self._collector.next_step}"
+
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "status": self._status.phase,
+            "detail": self._status.detail,
+            "network": self._setup.feeder.name,
+            **self._simulation.summary(),
+        }
+
+    async def _end(self, phase: str, detail: str) -> dict[str, Any]:
+        self._worker.stop()
+        elapsed_s = time.monotonic() - (self._started_at or inf)
+        self._herald.note(phase=phase, detail=detail, judged=self._simulation.steps)
+        summary = self._summary()
+        if snapshots := self._simulation.snapshots():
+            self._link.publish(messages.Snapshot(lanes=snapshots))
+        self._link.publish(messages.Summary(summary=summary))
+        self._herald.tell()
+        if self._started_at is None:
+            return summary
+        self._recorder.update(summary)
+        # Each role's goodbye says what it has dropped.
+        deadline = time.monotonic() + GOODBYES_S
+        while not self._roster.empty and (left_s := deadline - time.monotonic()) > 0:
+            await self._listen(left_s)
+        traffic = {
+            "elapsed_s": elapsed_s,
+            "latency": self._latencies.summary(),
+            "dropped": {"grid": dict(self._link.dropped), **self._roster.dropped},
+        }
+        self._recorder.finish(Ending(summary, self._simulation.worst_steps(), traffic))
+        return summary
