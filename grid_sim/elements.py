@@ -1,31 +1,25 @@
 """The buses and branches that a verdict speaks of, with their names and limits."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+
+from grid_model.elements import BRANCH_ENDS, rated_currents_ka
+from grid_model.limits import Limits
 from grid_model.network import Network
 from grid_model.voltage_limits import voltage_limits
-from pandapower.pypower.idx_bus import BUS_TYPE, NONE
-
-from grid_model.limits import UNRATED_KA, Limits
 from grid_sim.flows import Indices
-from grid_sim.simulated_net import SimulatedNet
 from grid_sim.verdict import Floats
-
-# pandapower's table: the word for its elements, and the columns that hold their ends.
-BRANCH_TABLES = {
-    "line": ("line", "from_bus", "to_bus"),
-    "trafo": ("transformer", "hv_bus", "lv_bus"),
-    "impedance": ("impedance", "from_bus", "to_bus"),
-    "switch": ("switch", "bus", "element"),
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Every bus that a source supplies, and every branch in service that touches one."""
+    """Every bus that a source supplies, and every branch in service that touches one.
+
+    A three-winding transformer stands twice, from its high side to each of the others.
+    """
 
     buses: Indices
     """Row labels in pandapower's bus table."""
@@ -39,24 +33,27 @@ class Elements:
     branch_labels: tuple[str, ...]
     branch_ends: Indices
     """Two positions in `buses` for each branch. One with a dead end has its live end twice."""
-    ratings_ka: Floats
-    """The rated current at both ends of each branch; NaN where it has none."""
+    rated: NDArray[np.bool_]
+    """Whether each branch has a rating."""
 
 
-def list_elements(network: Network, limits: Limits, simulated: SimulatedNet) -> Elements:
-    net = simulated.net
-    bus_types = simulated.case["bus"][simulated.case_buses(net.bus.index), BUS_TYPE]
-    buses = net.bus.index[(bus_types != NONE) & net.bus.in_service.to_numpy(bool)]
+def list_elements(network: Network, limits: Limits) -> Elements:
+    net = network.net
+    buses = net.bus.index[net.bus.in_service]
     bounds = voltage_limits(network, limits).loc[buses]
 
-    branches, labels, ends, ratings = {}, [], [], []
-    for table, (word, *columns) in BRANCH_TABLES.items():
-        rows = _in_service(net, table)
-        rows = rows[rows[columns].isin(buses).any(axis=1)]
-        branches[table] = rows.index.to_numpy(np.int64)
-        ends.append(rows[columns].to_numpy(np.int64))
-        labels += [f"{word} {network.label(a)}-{network.label(b)}" for a, b in ends[-1].tolist()]
-        ratings.append(_ratings_ka(table, rows))
+    branches, labels, ends, rated = {}, [], [], []
+    for table, (first, *others) in BRANCH_ENDS.items():
+        frame = net[table]
+        shown = _in_service(frame, table) & frame[[first, *others]].isin(buses).any(axis=1)
+        rows = frame[shown]
+        names = network.elements.labels(table)
+        has_rating = np.isfinite(rated_currents_ka(net, table)[shown.to_numpy()]).any(axis=1)
+        branches[table] = np.tile(rows.index.to_numpy(np.int64), len(others))
+        for other in others:
+            labels += [names[index] for index in rows.index]
+            ends.append(rows[[first, other]].to_numpy(np.int64))
+            rated.append(has_rating)
     return Elements(
         buses=buses.to_numpy(np.int64),
         bus_labels=tuple(network.label(bus) for bus in buses),
@@ -65,28 +62,17 @@ def list_elements(network: Network, limits: Limits, simulated: SimulatedNet) -> 
         branches=branches,
         branch_labels=tuple(labels),
         branch_ends=_positions(buses, np.concatenate(ends)),
-        ratings_ka=np.concatenate(ratings),
+        rated=np.concatenate(rated),
     )
 
 
-def _in_service(net: Any, table: str) -> pd.DataFrame:
-    rows = net[table]
+def _in_service(frame: pd.DataFrame, table: str) -> pd.Series:
     if table == "switch":
-        return rows[(rows.et == "b") & rows.closed.astype(bool)]
-    return rows[rows.in_service.astype(bool)]
-
-
-def _ratings_ka(table: str, rows: pd.DataFrame) -> Floats:
-    ratings = np.full((len(rows), 2), np.nan)
-    if table == "line":
-        rated = rows.max_i_ka.where((rows.max_i_ka > 0) & (rows.max_i_ka < UNRATED_KA))
-        ratings[:] = (rated * rows.df * rows.parallel).to_numpy(float)[:, None]
-    elif table == "trafo":
-        rated_mva = (rows.sn_mva * rows.df * rows.parallel).to_numpy(float)[:, None]
-        ratings[:] = rated_mva / (np.sqrt(3) * rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float))
-    return ratings
+        return (frame.et == "b") & frame.closed.astype(bool)
+    return frame.in_service.astype(bool)
 
 
 def _positions(buses: pd.Index, ends: Indices) -> Indices:
     positions = buses.get_indexer(ends.ravel()).reshape(-1, 2)
-    return np.where(positions < 0, positions[:, ::-1], positions).astype(np.int64)
+    positions = np.where(positions < 0, positions[:, ::-1], positions)
+    return np.asarray(positions.clip(min=0), dtype=np.int64)

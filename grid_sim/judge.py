@@ -4,19 +4,19 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
-from math import floor, inf, nextafter
+from math import inf
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from grid_model.network import Network
-from grid_model.profile import Profile
-from power_grid_model.errors import PowerGridError
+from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined]
 
 from feederflex import InputError
 from grid_model.limits import TOLERANCE, Limits
+from grid_model.network import Network
+from grid_model.profile import Profile
 from grid_sim.bounds import Bounds
 from grid_sim.elements import list_elements
-from grid_sim.flows import Engine, Indices, Injections
+from grid_sim.flows import Engine, Injections
 from grid_sim.pandapower_engine import PandapowerEngine
 from grid_sim.pgm_engine import PowerGridModelEngine
 from grid_sim.probe import measure_mismatch
@@ -72,8 +72,9 @@ class Judge:
             raise InputError(f"There is no engine {engine!r}. Choose one of {choices}.")
         self._limits, self._profile, self._interval_s = limits, profile, interval_s
         simulated = SimulatedNet(network, der_buses, profile)
-        self.elements = list_elements(network, limits, simulated)
-        self._ders = self._der_positions(network, der_buses)
+        self.elements = list_elements(network, limits)
+        positions = {bus: k for k, bus in enumerate(self.elements.buses.tolist())}
+        self._ders = np.array([positions[bus] for bus in der_buses], dtype=np.int64)
         self._reference = PandapowerEngine(simulated, self.elements)
         self._fast: Engine | None = None
         self.mismatch: float | None = None
@@ -125,16 +126,6 @@ class Judge:
         packed = np.stack([injections.p_mw, injections.q_mvar, injections.q_slope_mvar]).tobytes()
         return self._remembered_verdict(packed, self._setting(dispatch))
 
-    def _der_positions(self, network: Network, der_buses: Sequence[int]) -> Indices:
-        positions = {bus: k for k, bus in enumerate(self.elements.buses.tolist())}
-        for bus in der_buses:
-            if bus not in positions:
-                raise InputError(
-                    f"No source supplies bus {network.label(bus)} of {network.name}, so it cannot "
-                    "host a DER. Connect it, or choose another bus."
-                )
-        return np.array([positions[bus] for bus in der_buses], dtype=np.int64)
-
     def _try_fast_engine(self, simulated: SimulatedNet) -> None:
         rows = self._rows_between(0.0, inf)
         try:
@@ -169,7 +160,7 @@ class Judge:
             return Setting(row)
         held_rows: Sequence[int | None] = (row,)
         if self._interval_s is not None:
-            interval = floor(dispatch.time_s / self._interval_s)
+            interval = dispatch.time_s // self._interval_s
             span_s = interval * self._interval_s, (interval + 1) * self._interval_s
             held_rows = self._rows_between(*span_s)
         curves = np.zeros((2, len(self._ders)))
@@ -181,10 +172,7 @@ class Judge:
         return Setting(row, held_rows, curves.tobytes())
 
     def _rows_between(self, start_s: float, end_s: float) -> Sequence[int | None]:
-        if self._profile is None:
-            return (None,)
-        last_s = nextafter(min(end_s, self._profile.duration_s), -inf)
-        return range(self._profile.row_at(start_s), self._profile.row_at(last_s) + 1)
+        return (None,) if self._profile is None else self._profile.rows_between(start_s, end_s)
 
     def _held_bounds(self, rows: Sequence[int | None], curves: bytes) -> Bounds:
         bounds = Bounds.stated(self.elements, self._limits.thermal)

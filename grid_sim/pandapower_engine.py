@@ -27,8 +27,8 @@ class PandapowerEngine:
                 flows.voltages_pu[k] = simulated.net.res_bus.vm_pu.loc[elements.buses]
                 flows.loadings[k] = self._loadings()
                 flows.loss_mw[k] = self._loss_mw()
-                flows.head_p_mw[k] = self._head("p_mw")
-                flows.head_q_mvar[k] = self._head("q_mvar")
+                flows.head_p_mw[k] = simulated.net.res_ext_grid.p_mw.sum()
+                flows.head_q_mvar[k] = simulated.net.res_ext_grid.q_mvar.sum()
         return flows
 
     def _loadings(self) -> Floats:
@@ -41,15 +41,10 @@ class PandapowerEngine:
         ).ravel()
         # A branch that is open at both ends has no result, and carries nothing.
         percent = np.where(np.isnan(percent), 0.0, percent)
-        return np.where(np.isnan(elements.ratings_ka[:, 0]), np.nan, percent / 100)
+        return np.where(elements.rated, percent / 100, np.nan)
 
     def _loss_mw(self) -> float:
         net = self._simulated.net
         tables = net.res_line, net.res_trafo, net.res_trafo3w, net.res_impedance
         in_switches = net.res_switch.reindex(columns=["p_from_mw", "p_to_mw"]).sum(axis=1).sum()
         return float(sum(table.pl_mw.sum() for table in tables) + in_switches)
-
-    def _head(self, column: str) -> float:
-        net = self._simulated.net
-        slack_generators = net.res_gen[column][net.gen.slack.to_numpy(bool)]
-        return float(net.res_ext_grid[column].sum() + slack_generators.sum())

@@ -7,6 +7,7 @@ from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
 from pandapower.pypower import idx_bus
 from power_grid_model import ComponentType, DatasetType, initialize_array
 
+from grid_model.elements import rated_currents_ka
 from grid_sim.elements import Elements
 from grid_sim.flows import Flows, Indices, Injections
 from grid_sim.pgm_model import MEGA, RATED_V, convert
@@ -18,6 +19,13 @@ TOLERANCE_PU = 1e-9
 MAX_ITERATIONS = 30
 # Whole rows cost less than columns, for each of which a call registers a buffer.
 OUTPUTS = {ComponentType.node, ComponentType.generic_branch}
+# Each end of a rated element in pandapower's case, as (block of branches, side). A three-winding
+# transformer has three blocks: from hv to its star point, from there to mv, and from there to lv.
+TERMINALS = {
+    "line": [(0, 0), (0, 1)],
+    "trafo": [(0, 0), (0, 1)],
+    "trafo3w": [(0, 0), (1, 1), (2, 1)],
+}
 
 
 class PowerGridModelEngine:
@@ -28,13 +36,10 @@ class PowerGridModelEngine:
         simulated.set_ders(0.0, 0.0, 0.0)
         simulated.run()
         self._case = simulated.case
-        self._converted = converted = convert(simulated)
+        self._converted = convert(simulated)
         self._bus_nodes = simulated.case_buses(elements.buses)
         self._der_nodes = simulated.case_buses(simulated.der_buses)
-        self._branches, present = self._model_branches(elements)
-        base_kv = self._case["bus"][converted.branch_nodes[self._branches], idx_bus.BASE_KV]
-        ka_per_ampere = RATED_V / MEGA / base_kv
-        self._loadings_per_ampere = present[:, None] * ka_per_ampere / elements.ratings_ka
+        self._terminals, self._loadings_per_ampere = self._rated_terminals(elements)
         self._profile_row: int | None = None
         self._demand_mva = self._update_loads()
 
@@ -47,7 +52,7 @@ class PowerGridModelEngine:
         output: Any = model.calculate_power_flow(
             error_tolerance=TOLERANCE_PU,
             max_iterations=MAX_ITERATIONS,
-            update_data=self._generator_update(injections),
+            update_data=_generator_update(injections),
             output_component_types=OUTPUTS,
             continue_on_batch_error=True,
         )
@@ -65,25 +70,38 @@ class PowerGridModelEngine:
                 branch[column][failed] = np.nan
         return Flows(
             voltages_pu.take(self._bus_nodes, axis=1),
-            np.maximum(self._loadings(branch["i_from"], 0), self._loadings(branch["i_to"], 1)),
+            self._loadings(branch),
             (branch["p_from"] + branch["p_to"]).sum(axis=1) / MEGA,
             *self._head(voltages_pu, branch, injections),
         )
 
-    def _model_branches(self, elements: Elements) -> tuple[Indices, Any]:
-        """Each element's position in the model's branches, and whether it has one."""
-        net = self._simulated.net
-        positions = np.full(len(self._case["branch"]), -1)
-        positions[self._converted.case_branches] = np.arange(len(self._converted.case_branches))
-        found = []
-        for table, rows in elements.branches.items():
-            if table in ("line", "trafo") and len(rows):
-                first, _ = net._pd2ppc_lookups["branch"][table]
-                found.append(positions[first + net[table].index.get_indexer(rows)])
-            else:
-                found.append(np.full(len(rows), -1))
-        branches = np.concatenate(found)
-        return np.maximum(branches, 0), branches >= 0
+    def _rated_terminals(self, elements: Elements) -> tuple[Indices, Floats]:
+        """Where the current at each end of each element is found, and what scales it to a loading.
+
+        Both have a row for each end. The currents are those at all from sides, then all to sides.
+        """
+        net, converted = self._simulated.net, self._converted
+        count = len(converted.case_branches)
+        in_model = np.full(len(self._case["branch"]), -1)
+        in_model[converted.case_branches] = np.arange(count)
+        ka_per_ampere = RATED_V / MEGA / self._case["bus"][converted.branch_nodes, idx_bus.BASE_KV]
+
+        shape = 3 if len(elements.branches["trafo3w"]) else 2, len(elements.branch_labels)
+        terminals, scales = np.zeros(shape, dtype=np.int64), np.full(shape, np.nan)
+        stop = 0
+        for table, indices in elements.branches.items():
+            start, stop = stop, stop + len(indices)
+            if table not in TERMINALS or not len(indices):
+                continue
+            rows = net[table].index.get_indexer(indices)
+            first, _ = net._pd2ppc_lookups["branch"][table]
+            ratings_ka = rated_currents_ka(net, table)[rows]
+            for end, (block, side) in enumerate(TERMINALS[table]):
+                branches = in_model[first + block * len(net[table]) + rows]
+                scale = np.where(branches < 0, 0.0, ka_per_ampere[branches, side])
+                terminals[end, start:stop] = side * count + branches.clip(min=0)
+                scales[end, start:stop] = scale / ratings_ka[:, end]
+        return terminals, scales
 
     def _update_loads(self) -> Floats:
         """Have pandapower sum what each bus draws, and hand that to the model."""
@@ -98,16 +116,10 @@ class PowerGridModelEngine:
         self._converted.model.update(update_data={ComponentType.sym_load: update})
         return demand_mva
 
-    def _generator_update(self, injections: Injections) -> Any:
-        terms, slopes = self._converted.der_terms, injections.q_slope_mvar
-        p_mw = np.hstack([injections.p_mw[:, terms.owners] * terms.p_shares, np.zeros_like(slopes)])
-        q_mvar = np.hstack([injections.q_mvar[:, terms.owners] * terms.q_shares, slopes])
-        update = initialize_array(DatasetType.update, ComponentType.sym_gen, p_mw.shape)
-        update["p_specified"], update["q_specified"] = p_mw * MEGA, q_mvar * MEGA
-        return {ComponentType.sym_gen: update}
-
-    def _loadings(self, amperes: Floats, end: int) -> Floats:
-        return amperes.take(self._branches, axis=1) * self._loadings_per_ampere[:, end]
+    def _loadings(self, branch: Any) -> Floats:
+        amperes = np.hstack([branch["i_from"], branch["i_to"]])
+        at_ends = amperes.take(self._terminals, axis=1) * self._loadings_per_ampere
+        return np.asarray(np.fmax.reduce(at_ends, axis=1))
 
     def _head(
         self, voltages_pu: Floats, branch: Any, injections: Injections
@@ -126,6 +138,15 @@ class PowerGridModelEngine:
             p_mw += demand_p_mw - _row_sums(injections.p_mw, ders) + conductance * squared
             q_mvar += demand_q_mvar - _row_sums(injections.q_mvar, ders) - susceptance * squared
         return p_mw, q_mvar
+
+
+def _generator_update(injections: Injections) -> Any:
+    slopes = injections.q_slope_mvar
+    shape = len(injections), 2 * slopes.shape[1]
+    update = initialize_array(DatasetType.update, ComponentType.sym_gen, shape)
+    update["p_specified"] = np.hstack([injections.p_mw, np.zeros_like(slopes)]) * MEGA
+    update["q_specified"] = np.hstack([injections.q_mvar, slopes]) * MEGA
+    return {ComponentType.sym_gen: update}
 
 
 def _row_sums(values: Floats, columns: Any) -> Floats:

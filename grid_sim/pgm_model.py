@@ -34,14 +34,8 @@ LOAD_TYPES = np.array(
 
 @dataclass(frozen=True)
 class Terms:
-    """Each bus's power as a sum of terms, one for each power of the voltage that it follows.
+    """What each bus draws, as a sum of terms: one for each power of the voltage that it follows."""
 
-    pandapower applies the voltage dependence of a bus's loads to all that the bus draws and
-    injects, DERs included, and so do these.
-    """
-
-    owners: Indices
-    """The position, in the buses that were given, that each term belongs to."""
     nodes: Indices
     exponents: Indices
     p_shares: Floats
@@ -50,7 +44,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class Converted:
-    """Nodes are numbered as the case's buses."""
+    """Nodes are numbered as the case's buses.
+
+    The generators are one of constant power for each DER, then one of constant impedance for each.
+    """
 
     model: PowerGridModel
     case_branches: Indices
@@ -59,8 +56,6 @@ class Converted:
     source_nodes: Indices
     load_ids: Indices
     load_terms: Terms
-    der_terms: Terms
-    """The model's generators are these, and then one of constant impedance for each DER."""
 
 
 def convert(simulated: SimulatedNet) -> Converted:
@@ -71,9 +66,8 @@ def convert(simulated: SimulatedNet) -> Converted:
     branch_nodes = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
     source_nodes = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
     der_nodes = simulated.case_buses(simulated.der_buses)
-    load_terms, der_terms = _terms(bus, np.arange(len(bus))), _terms(bus, der_nodes)
-    generator_nodes = np.concatenate([der_terms.nodes, der_nodes])
-    generator_exponents = np.concatenate([der_terms.exponents, np.full(len(der_nodes), 2)])
+    load_terms = _terms(bus)
+    generator_nodes, generator_exponents = np.tile(der_nodes, 2), np.repeat([0, 2], len(der_nodes))
 
     components = {
         ComponentType.node: {"u_rated": np.full(len(bus), RATED_V)},
@@ -85,27 +79,20 @@ def convert(simulated: SimulatedNet) -> Converted:
     }
     arrays = _numbered_arrays(components)
     load_ids = arrays[ComponentType.sym_load]["id"]
-    return Converted(
-        PowerGridModel(arrays),
-        case_branches,
-        branch_nodes,
-        source_nodes,
-        load_ids,
-        load_terms,
-        der_terms,
-    )
+    model = PowerGridModel(arrays)
+    return Converted(model, case_branches, branch_nodes, source_nodes, load_ids, load_terms)
 
 
-def _terms(bus: Floats, nodes: Indices) -> Terms:
+def _terms(bus: Floats) -> Terms:
     def shares(current: int, impedance: int) -> Floats:
-        dependent = bus[nodes][:, [current, impedance]]
+        dependent = bus[:, [current, impedance]]
         return np.column_stack([1 - dependent.sum(axis=1), dependent])
 
     p_shares = shares(idx_bus.CID_P, idx_bus.CZD_P)
     q_shares = shares(idx_bus.CID_Q, idx_bus.CZD_Q)
     used = (p_shares != 0) | (q_shares != 0)
-    owners, exponents = np.nonzero(used)
-    return Terms(owners, nodes[owners], exponents, p_shares[used], q_shares[used])
+    nodes, exponents = np.nonzero(used)
+    return Terms(nodes, exponents, p_shares[used], q_shares[used])
 
 
 def _branches(branch: Floats, nodes: Indices, base_mva: float) -> dict[str, Any]:

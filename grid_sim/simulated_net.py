@@ -7,24 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-from grid_model.network import Network
-from grid_model.profile import Profile
 from pandapower.pypower.idx_brch import BR_R, BR_X
+from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 
 from feederflex import InputError
+from grid_model.network import Network
+from grid_model.profile import Profile
 
 # pandapower's Jacobian leaves out voltage-dependent loads, which then take many iterations.
 MAX_ITERATIONS = 60
 TOLERANCE_MVA = 1e-11
-# A network can store options for runpp. These describe the grid; the rest steer the solver.
-MODEL_OPTIONS = (
-    "consider_line_temperature",
-    "neglect_open_switch_branches",
-    "switch_rx_ratio",
-    "trafo3w_losses",
-    "trafo_model",
-    "voltage_depend_loads",
-)
+CANCELLING_PU = 1e-4
+VOLTAGE_SHARES = [CID_P, CID_Q, CZD_P, CZD_Q]
 
 
 class SimulatedNet:
@@ -36,20 +30,23 @@ class SimulatedNet:
 
     def __init__(self, network: Network, der_buses: Sequence[int], profile: Profile | None) -> None:
         self.net = net = copy.deepcopy(network.net)
-        self.der_buses = [int(bus) for bus in der_buses]
-        unknown = sorted(set(self.der_buses) - set(net.bus.index))
-        if unknown:
-            raise InputError(f"{network.name} has no bus with the index {unknown[0]} for a DER.")
-        stored = net.user_pf_options
-        net.user_pf_options = {name: stored[name] for name in MODEL_OPTIONS if name in stored}
+        for bus in der_buses:
+            if bus not in net.bus.index:
+                raise InputError(f"{network.name} has no bus with the index {bus} for a DER.")
+            if not net.bus.in_service[bus]:
+                raise InputError(
+                    f"{network.name}: no source supplies bus {network.label(bus)}, so it cannot "
+                    "host a DER. Connect it, or choose another bus."
+                )
         self._profile = profile
         self._profile_row: int | None = None
-        self._sgens = pp.create_sgens(net, self.der_buses, p_mw=0.0)
-        self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0)
 
-        # Converged or not, a first flow leaves pandapower's internal case behind.
+        # Converged or not, a flow leaves pandapower's internal case behind.
         self._options: dict[str, float] = {}
         self.run()
+        self.der_buses = self._connection_buses([int(bus) for bus in der_buses])
+        self._sgens = pp.create_sgens(net, self.der_buses, p_mw=0.0)
+        self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0)
         self._options = {
             # Despite its name, pandapower compares this with a mismatch in per unit.
             "tolerance_mva": max(TOLERANCE_MVA / net.sn_mva, _rounding_floor_pu(self.case)),
@@ -91,6 +88,25 @@ class SimulatedNet:
         except pp.LoadflowNotConverged:
             return False
         return True
+
+    def _connection_buses(self, der_buses: list[int]) -> list[int]:
+        """Keep each DER at constant power beside loads that depend on the voltage.
+
+        pandapower applies that dependence to all that a bus draws and injects, and merges buses
+        that a switch joins. So the DER gets a bus of its own, behind two reactances that cancel:
+
+            bus ──[ +jx ]──o──[ -jx ]── DER
+        """
+        net, connections = self.net, np.array(der_buses, dtype=np.int64)
+        beside = self.case["bus"][self.case_buses(connections)][:, VOLTAGE_SHARES].any(axis=1)
+        if beside.any():
+            for x_pu in CANCELLING_PU, -CANCELLING_PU:
+                near = connections[beside]
+                far = pp.create_buses(net, len(near), vn_kv=net.bus.vn_kv[near].to_numpy())
+                pp.create_impedances(net, near, far, rft_pu=0.0, xft_pu=x_pu, sn_mva=1.0)
+                connections[beside] = far
+            self.run()
+        return list(connections.tolist())
 
 
 def _rounding_floor_pu(case: dict[str, Any]) -> float:
