@@ -79,6 +79,9 @@ def _idle_taps(net: Any, elements: Elements) -> Iterator[str]:
 
 
 def _other_ratings(net: Any, elements: Elements) -> Iterator[str]:
+    if len(blank := net.line.index[net.line.in_service & ~(net.line.max_i_ka > 0)]):
+        names = listed(elements.described("line", blank), most=3)
+        yield f"max_i_ka is empty or zero, so no current limit holds for {names}."
     for table in "line", "trafo", "trafo3w":
         if "max_loading_percent" in net[table]:
             percent = net[table].max_loading_percent.astype(float)

@@ -88,7 +88,7 @@ class _TableCheck:
         for column in finite + positive:
             self._number(column, positive=column in positive)
         for column in _OPTIONAL_NUMBERS.get(self.table, "").split():
-            if column in self.frame:
+            if column in self.frame or self.table != "bus":
                 self._as_numbers(column)
         if self.table == "switch":
             self._switches()
@@ -96,7 +96,7 @@ class _TableCheck:
             for column in BRANCH_ENDS.get(self.table, ("bus",)):
                 self._reference(column, "bus")
         if self.table == "line":
-            for column in {"length_km", "max_i_ka"} & set(self.frame):
+            for column in "length_km", "max_i_ka":
                 self._refuse(self.frame[column] < 0, column, "It cannot be negative.")
 
     def _index(self) -> None:

@@ -30,7 +30,8 @@ class Network:
         check_net(self.net, self.name)
         self.buses = Names(self.net.bus, "bus", self.name, by_index=self.by_index)
         self.elements = Elements(self.net, self.buses)
-        self.notes = (*reading.notes, *repair(self.net, self.elements, self.name))
+        repairs = repair(self.net, self.elements, self.name)
+        self.notes = (*reading.notes, *(() if reading.bundled else repairs))
         """Every repair, and all in the file that the model leaves aside."""
 
     def label(self, bus_index: int) -> str:

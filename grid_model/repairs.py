@@ -13,9 +13,9 @@ from grid_model.caveats import caveats
 from grid_model.checks import NUMBERS
 from grid_model.elements import BRANCH_ENDS, Elements, listed, rated_currents_ka
 
-NEGLIGIBLE_PU = 1e-9
-"""Rounding keeps Newton's method from converging across a smaller impedance."""
-STAND_IN_PU = 1e-6
+NEGLIGIBLE_PU = 1e-8
+"""On 1 MVA. Rounding keeps Newton's method from converging across a smaller impedance."""
+STAND_IN_PU = 1e-7
 
 _UNSUPPORTED = {
     "xward": "an extended ward controls a voltage. Replace it by a ward",
@@ -42,6 +42,8 @@ def repair(net: Any, elements: Elements, source: str) -> list[str]:
         *notes,
         *_lines_without_impedance(net, elements),
         *_lines_without_reactance(net, elements),
+        *_transformers_without_reactance(net, elements, source),
+        *_bands_without_width(net, elements),
         *caveats(net, elements, source),
     ]
 
@@ -130,7 +132,7 @@ def _refuse_lines_across_levels(net: Any, elements: Elements, source: str) -> No
 
 def _lines_without_impedance(net: Any, elements: Elements) -> Iterator[str]:
     line = net.line
-    base_ohm = pd.Series(net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / net.sn_mva, line.index)
+    base_ohm = pd.Series(net.bus.vn_kv[line.from_bus].to_numpy() ** 2, line.index)
     z_ohm = np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / line.parallel
     short = z_ohm < NEGLIGIBLE_PU * base_ohm
     if not short.any():
@@ -168,4 +170,34 @@ def _lines_without_reactance(net: Any, elements: Elements) -> Iterator[str]:
         yield (
             "lines without reactance are given a billionth of their resistance, since pandapower "
             f"divides by it: {listed(elements.described('line', active))}."
+        )
+
+
+def _transformers_without_reactance(net: Any, elements: Elements, source: str) -> Iterator[str]:
+    trafo = net.trafo
+    z_percent, r_percent = trafo.vk_percent.abs(), trafo.vkr_percent.abs()
+    if len(impossible := trafo.index[trafo.in_service & (r_percent > z_percent)]):
+        raise InputError(
+            f"{source}: vkr_percent is above vk_percent, of which it is a part, in "
+            f"{listed(elements.described('trafo', impossible))}. Correct them."
+        )
+    # pandapower takes the root of a difference of squares, which must outlast rounding.
+    x_percent = np.maximum(100 * STAND_IN_PU * trafo.sn_mva, 1e-6 * r_percent)
+    bare = z_percent**2 - r_percent**2 < (x_percent / 10) ** 2
+    trafo.loc[bare, "vk_percent"] = np.hypot(r_percent, x_percent)[bare]
+    for name in elements.described("trafo", trafo.index[bare & trafo.in_service]):
+        yield f"{name} has no reactance, and is given a negligible one."
+
+
+def _bands_without_width(net: Any, elements: Elements) -> Iterator[str]:
+    """Public cases carry a source's "1 to 1 pu" over to other buses."""
+    if not {"min_vm_pu", "max_vm_pu"} <= set(net.bus):
+        return
+    bus = net.bus
+    pinned = bus.index[(bus.min_vm_pu == bus.max_vm_pu) & bus.in_service & ~topology.at_source(net)]
+    if len(pinned):
+        bus.loc[pinned, ["min_vm_pu", "max_vm_pu"]] = np.nan
+        yield (
+            "the lower and upper voltage limits are equal, so the default limits replace them, at "
+            f"bus {listed([elements.bus(index) for index in pinned])}."
         )

@@ -3,12 +3,10 @@
 docs/networks.md lists the columns.
 """
 
-from pathlib import Path
-
 import numpy as np
 
 from feederflex import InputError
-from feederflex.tables import Table, read_table
+from feederflex.tables import Table
 from grid_model.checks import check_bus_count
 from grid_model.readers.assemble import Branches, Buses, assemble, geojson_points
 from grid_model.readers.columns import POWER_MW, REACTIVE_MVAR, Columns
@@ -17,6 +15,7 @@ from grid_model.tree import Complexes, Floats, Indices, Mask
 
 _BUS = "bus", "to_bus", "to", "to_node", "node", "receiving_bus", "child"
 _PARENT = "parent", "from_bus", "from", "from_node", "parent_bus", "sending_bus"
+HEADER = *_BUS, *_PARENT, "r_ohm", "x_ohm"
 _OHM = {"ohm": 1.0, "ohms": 1.0, "Ω": 1.0}
 _OHM_PER_KM = {"ohm_per_km": 1.0, "ohm/km": 1.0}
 _REMARKS = "name", "note", "comment", "paper_node"
@@ -30,9 +29,12 @@ class NoVoltageError(InputError):
     """The table does not say what voltage its ohms belong to."""
 
 
-def read_branch_table(path: Path, vn_kv: float | None = None) -> Reading:
-    table = read_table(path, expected=(*_BUS, *_PARENT, "r_ohm", "x_ohm"))
-    return _BranchTable(table).read(str(path), vn_kv)
+def is_branch_table(table: Table) -> bool:
+    return table.find(*HEADER) is not None
+
+
+def read_branch_table(table: Table, vn_kv: float | None = None) -> Reading:
+    return _BranchTable(table).read(str(table.path), vn_kv)
 
 
 class _BranchTable:
@@ -188,10 +190,6 @@ class _BranchTable:
         columns.refuse(rating_ka < 0, "a rating cannot be negative")
         ratio = columns.number("ratio", empty=1.0)
         columns.refuse(ratio <= 0, "the ratio must be above zero. Leave it empty for a line")
-        transforms = self.is_branch & ((ratio != 1) | (vn_kv[self.bus] != vn_kv[self.parent]))
-        columns.refuse(
-            transforms & (z_ohm.imag == 0), "a transformer needs an x_ohm other than zero"
-        )
         rows = self.is_branch
         return Branches(
             from_bus=self.parent[rows],

@@ -4,7 +4,8 @@ import tomllib
 from dataclasses import replace
 from pathlib import Path
 
-from grid_model.readers.branch_table import read_branch_table
+from feederflex.tables import read_table
+from grid_model.readers.branch_table import HEADER, read_branch_table
 from grid_model.readers.reading import Reading
 
 _FOLDER = Path(__file__).parent.parent / "bundled"
@@ -16,6 +17,6 @@ def bundled_names() -> list[str]:
 
 def read_bundled(name: str) -> Reading:
     about = tomllib.loads((_FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
-    reading = read_branch_table(_FOLDER / f"{name}.csv")
+    reading = read_branch_table(read_table(_FOLDER / f"{name}.csv", expected=HEADER))
     reading.net.name = about["title"]
-    return replace(reading, name=name, default_ders=tuple(about["default_ders"]))
+    return replace(reading, name=name, default_ders=tuple(about["default_ders"]), bundled=True)

@@ -13,3 +13,5 @@ class Reading:
     default_ders: tuple[str, ...] = ()
     by_index: bool = True
     """False where the reader made the row indices up, so that they mean nothing to the user."""
+    bundled: bool = False
+    """Its branches of zero impedance are meant as switches, and are not reported."""

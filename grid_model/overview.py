@@ -1,0 +1,119 @@
+"""A network's size and its state with no DER acting, from pandapower's power flow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from grid_model.elements import rated_currents_ka
+from grid_model.limits import TOLERANCE, Limits
+from grid_model.network import Network
+from grid_model.nodal_power import load_powers
+from grid_model.reduction import Reduction
+from grid_model.voltage_limits import voltage_limits
+
+
+@dataclass(frozen=True)
+class Overview:
+    """Counts and sums cover what a source supplies. Loads are those at 1 pu."""
+
+    network: str
+    buses: int
+    load_mw: float
+    loss_mw: float
+    v_min_pu: float
+    v_max_pu: float
+    v_min_bus: str
+    v_max_bus: str
+    max_loading: float | None
+    max_loading_element: str | None
+    load_mvar: float
+    generation_mw: float
+    sources: int
+    lines: int
+    transformers: int
+    levels_kv: list[float]
+    violations: list[str]
+    """The worst first."""
+    notes: list[str]
+
+
+def survey(network: Network, limits: Limits) -> tuple[Overview, Any]:
+    """Also returns a DataFrame with a row for each supplied bus."""
+    net = Reduction(network, limits).solved_net
+    buses = _buses(network, net)
+    loading = _loadings(network, net) if limits.thermal else pd.Series(dtype=float)
+    overview = Overview(
+        network=network.name,
+        buses=len(buses),
+        load_mw=float(buses.load_mw.sum()),
+        loss_mw=_loss_mw(net),
+        v_min_pu=float(buses.v_pu.min()),
+        v_max_pu=float(buses.v_pu.max()),
+        v_min_bus=buses.bus[buses.v_pu.idxmin()],
+        v_max_bus=buses.bus[buses.v_pu.idxmax()],
+        max_loading=float(loading.max()) if len(loading) else None,
+        max_loading_element=loading.idxmax() if len(loading) else None,
+        load_mvar=float(buses.load_mvar.sum()),
+        generation_mw=float(net.res_sgen.p_mw.sum() + net.res_asymmetric_sgen.p_mw.sum()),
+        sources=_count(net, "ext_grid", "bus"),
+        lines=_count(net, "line", "from_bus", "to_bus"),
+        transformers=_count(net, "trafo", "hv_bus") + _count(net, "trafo3w", "hv_bus"),
+        levels_kv=sorted(set(buses.vn_kv.tolist()), reverse=True),
+        violations=_violations(buses.join(voltage_limits(network, limits)), loading),
+        notes=list(network.notes),
+    )
+    return overview, buses
+
+
+def _buses(network: Network, net: Any) -> Any:
+    index = net.bus.index[net.bus.in_service]
+    load = pd.Series(0j, index)
+    for table, power in load_powers(net).items():
+        drawn = pd.Series(power * (net[table].scaling * net[table].in_service).to_numpy(float))
+        load += drawn.groupby(net[table].bus.to_numpy()).sum().reindex(index, fill_value=0)
+    return pd.DataFrame(
+        {
+            "bus": [network.label(bus) for bus in index],
+            "index": index,
+            "vn_kv": net.bus.vn_kv[index],
+            "load_mw": np.real(load),
+            "load_mvar": np.imag(load),
+            "v_pu": net.res_bus.vm_pu[index],
+        },
+        index,
+    )
+
+
+def _loadings(network: Network, net: Any) -> Any:
+    """By label, for the rated elements."""
+    loadings = {}
+    for table in "line", "trafo", "trafo3w":
+        rated = np.isfinite(rated_currents_ka(net, table)).any(axis=1) & net[table].in_service
+        percent = net[f"res_{table}"].loading_percent.reindex(net[table].index)[rated].dropna()
+        loadings |= (percent / 100).rename(network.elements.labels(table)).to_dict()
+    return pd.Series(loadings, dtype=float)
+
+
+def _loss_mw(net: Any) -> float:
+    results = net.res_line, net.res_trafo, net.res_trafo3w, net.res_impedance
+    resistive = net.res_switch.reindex(net.switch.index[(net.switch.et == "b")])
+    in_switches = resistive.get("p_from_mw", pd.Series()) + resistive.get("p_to_mw", pd.Series())
+    return float(sum(result.pl_mw.sum() for result in results) + in_switches.sum())
+
+
+def _count(net: Any, table: str, *ends: str) -> int:
+    supplied = net[table][list(ends)].isin(net.bus.index[net.bus.in_service]).any(axis=1)
+    return int((supplied & net[table].in_service).sum())
+
+
+def _violations(buses: Any, loading: Any) -> list[str]:
+    found = [(share - 1, f"{name}: {share:.1%} of its rating") for name, share in loading.items()]
+    for bus in buses[~buses.v_pu.between(buses.v_min_pu, buses.v_max_pu)].itertuples():
+        side, limit = (
+            ("below", bus.v_min_pu) if bus.v_pu < bus.v_min_pu else ("above", bus.v_max_pu)
+        )
+        text = f"voltage at {bus.bus}: {bus.v_pu:.4f} pu, {side} {limit:g}"
+        found.append((abs(bus.v_pu - limit), text))
+    return [text for excess, text in sorted(found, reverse=True) if excess > TOLERANCE]
