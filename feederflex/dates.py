@@ -35,6 +35,8 @@ class Stamps:
             raise self._fault(error.row, "is not a date or a time") from None
         self.dated = self._all_or_none("a date", "year")
         self.zoned = self._all_or_none("a time zone", "zone", "sign")
+        # Those who write 01.02.2024 put the day first.
+        self._order_is_open = "first" in self._fields and "dotted" not in self._fields
         # Excel shows a time with decimals as mm:ss.0.
         self._lacks_hours = "fraction" in self._fields and "seconds" not in self._fields
         self.period_s = HOUR_S if self._lacks_hours else DAY_S
@@ -45,7 +47,7 @@ class Stamps:
         clock_s = self._clock_s()
         if not self.dated:
             return clock_s
-        orders = [order or "dmy"] if order or "first" not in self._fields else list(_ORDERS)
+        orders = [order or "dmy"] if order or not self._order_is_open else list(_ORDERS)
         readings = {each: self._days(each) * DAY_S + clock_s for each in orders}
         valid = {each: times for each, times in readings.items() if not np.isnan(times).any()}
         if not valid:
@@ -56,7 +58,7 @@ class Stamps:
     def only_reading_s(self, order: DateOrder | None) -> float:
         """The time of a single stamp, which has no neighbours to settle its day and month."""
         first, second = self._get("first")[0], self._get("second")[0]
-        if order is None and first != second and max(first, second) <= 12:
+        if order is None and self._order_is_open and first != second and max(first, second) <= 12:
             raise InputError(
                 f"{self.place(0)}: {self.texts[0]!r} could have the day or the month first. "
                 "Write the date as YYYY-MM-DD."
@@ -112,7 +114,8 @@ class Stamps:
         steps = {order: np.diff(times) for order, times in readings.items()}
         differing = np.flatnonzero(np.abs(steps["dmy"] - steps["mdy"]) > 1)
         if not differing.size:
-            return readings["dmy"]
+            # Within one day, the order matters only if the clocks change on that day.
+            return max(readings.values(), key=lambda times: any(clock_changes(times)))
         row = int(differing[0]) + 1
         doubt = f"{self.place(row)}: {self.texts[row]!r} could have the day or the month first"
         unbroken = [order for order in steps if np.abs(steps[order]).max() <= DAY_S]

@@ -34,9 +34,8 @@ _YEAR = r"(?P<year>\d{4}|\d\d)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATES = (
     r"(?P<year>\d{4})[-/.年](?P<month>\d\d?)[-/.月](?P<day>\d\d?)日?",
-    rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",
     # `first` and `second` are day and month, in an order that the caller settles.
-    rf"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/]{_YEAR}",
+    rf"(?P<first>\d\d?)(?:[-/]|(?P<dotted>\.) ?)(?P<second>\d\d?)(?:[-/]|\. ?){_YEAR}",
     rf"(?P<day>\d\d?)\.?[- /]?{_MONTH}[- /]?{_YEAR}",
     rf"{_MONTH}[- ](?P<day>\d\d?),?[- ]{_YEAR}",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T _]\d)",
@@ -65,6 +64,7 @@ _COMPACT = re.compile(
     r"(?:(?P<hour>\d\d)(?P<minute>\d\d)(?P<seconds>\d\d)?)?",
     re.ASCII,
 )
+MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 _TO_SHAPE = str.maketrans("123456789\xa0\u202f", "000000000  ")
 _LONGEST_STAMP = 80
 
@@ -123,6 +123,8 @@ def _field(name: str, text: str, digits: NDArray[np.uint8]) -> NDArray[np.float6
             return _ZONE_HOURS[text]
         case "sign":
             return -1 if text == "-" else 1
+        case "dotted":
+            return 1
         case "noon":
             return 12 if text == "p" else 0
     value = np.zeros(len(digits))

@@ -2,9 +2,11 @@
 
 import codecs
 import json
+import locale
 import logging
 import re
 import stat
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -76,11 +78,13 @@ def decode(data: bytes, path: Path) -> str:
                 f"{path} is damaged or cut off: byte {error.start} is not {encoding.upper()}. "
                 "Save it again as UTF-8."
             ) from None
-        text = _decode_code_page(data, path)
+        text = _decode_code_page(data, error.start, path)
     # Joined files hold a mark at each seam, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a text file: it holds zero bytes. Save it as UTF-8 text.")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -92,6 +96,8 @@ def parse_json(text: str, path: Path) -> Any:
             raise InputError(f"{path}: the key {key!r} stands twice in one object. Remove one.")
         return result
 
+    if not text or text.isspace():
+        raise InputError(f"{path} is empty. Export it again, or name another file.")
     try:
         return json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
@@ -131,18 +137,19 @@ def _unicode_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _decode_code_page(data: bytes, path: Path) -> str:
+def _decode_code_page(data: bytes, stray: int, path: Path) -> str:
     """A file does not name its code page, so show the user what became of the first odd word."""
-    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    odd = re.search(r"[^\0-\x7f]", text)
-    if odd and "\0" not in text:
+    # Excel saves CSV in the code page of the user's Windows.
+    code_page = locale.getencoding() if sys.platform == "win32" else "cp1252"
+    near = data[max(0, stray - 100_000) : stray + 100_000].decode("utf-8", errors="replace")
+    if near.count("\ufffd") < len(re.findall("[\xa0-\ud7ff]", near)):
+        code_page = "UTF-8"  # With a damaged spot
+    text = data.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
+    if "\0" not in text:
+        line = data.count(b"\n", 0, stray)
         log.warning(
-            "%s is not UTF-8, so it is read in the encoding Windows-1252: line %d holds %r. "
+            "%s, line %d is not valid UTF-8. It is read in the encoding %s, as %r. "
             "If that is wrong, save the file as UTF-8.",
-            path,
-            text.count("\n", 0, odd.start()) + 1,
-            text[max(odd.start() - 15, text.rfind("\n", 0, odd.start()) + 1) : odd.end() + 15]
-            .splitlines()[0]
-            .strip(),
+            *(path, line + 1, code_page, text.split("\n", line + 1)[line].strip()[:80]),
         )
     return text

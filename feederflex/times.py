@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from feederflex.dates import DAY_S, DateOrder, Stamps, clock_changes, usual_step_s
 from feederflex.errors import InputError
-from feederflex.stamps import is_compact_date
+from feederflex.stamps import MIDNIGHT, is_compact_date
 from feederflex.tables import Table
 
 Floats = NDArray[np.float64]
@@ -52,7 +52,7 @@ def read_times(table: Table, column: str) -> Floats:
 def read_timeline(
     table: Table, column: str, *, date_column: str | None = None, order: DateOrder | None = None
 ) -> Timeline:
-    """`date_column` holds the dates of the clock times in `column`."""
+    """`date_column` holds the dates of the clock times or hours in `column`."""
     texts = table.texts(column)
     if "" in texts:
         raise InputError(
@@ -61,11 +61,17 @@ def read_timeline(
         )
     if date_column is not None:
         dates = table.texts(date_column)
-        days = {date: re.sub(r"[ T]0?0:00(?::00)?$", "", date) for date in set(dates)}
+        days = {date: MIDNIGHT.sub("", date) for date in set(dates)}
+        if table.kind(column) == "number":
+            midnights = Stamps(
+                [days[date] for date in dates], lambda row: table.place(row, date_column)
+            )
+            written_s = midnights.written_s(order) + _from_numbers(table, column).written_s
+            return Timeline(_elapsed(written_s), written_s, "date")
         texts = [f"{days[date]} {clock}" for date, clock in zip(dates, texts, strict=True)]
     elif table.kind(column) == "number" and not is_compact_date(texts[0]):
         return _from_numbers(table, column)
-    return _from_stamps(Stamps(texts, lambda row: table.place(row, column)), order)
+    return _from_stamps(Stamps(texts, lambda row: table.place(row, column)), order, is_utc(column))
 
 
 def time_unit_s(column: str) -> float | None:
@@ -73,7 +79,13 @@ def time_unit_s(column: str) -> float | None:
     words = name_words(column)
     if "of" in words:  # "hour of day"
         words = words[: words.index("of")]
-    return _UNITS_S.get(words[-1]) if words else None
+    # Only the last word may be as short as "s" or "h".
+    stated = [word for word in words[:-1] if len(word) > 3] + words[-1:]
+    return next((_UNITS_S[word] for word in reversed(stated) if word in _UNITS_S), None)
+
+
+def is_utc(column: str) -> bool:
+    return bool({"utc", "gmt"}.intersection(name_words(column)))
 
 
 def name_words(column: str) -> list[str]:
@@ -81,12 +93,12 @@ def name_words(column: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column).lower())
 
 
-def _from_stamps(stamps: Stamps, order: DateOrder | None) -> Timeline:
+def _from_stamps(stamps: Stamps, order: DateOrder | None, in_utc: bool) -> Timeline:
     written_s = stamps.written_s(order)
     true_s = written_s - stamps.offsets_s()
     if not stamps.dated:
-        true_s = np.unwrap(true_s, period=stamps.period_s) if len(true_s) > 2 else true_s
-    elif not stamps.zoned:
+        true_s = _past_midnight(true_s, stamps.period_s)
+    elif not stamps.zoned and not in_utc:
         for row, jump_s in clock_changes(written_s):
             log.warning(
                 "%s: the clocks change by an hour at %r. The rows are read as following each "
@@ -96,6 +108,15 @@ def _from_stamps(stamps: Stamps, order: DateOrder | None) -> Timeline:
             )
             true_s[row:] -= jump_s
     return Timeline(_elapsed(true_s), written_s, "date" if stamps.dated else "clock")
+
+
+def _past_midnight(clock_s: Floats, period_s: float) -> Floats:
+    """Clock times that go back by half a day or more have started again, on the next day."""
+    steps_s = np.diff(clock_s)
+    newest_first = np.sum(steps_s < 0) > np.sum(steps_s > 0) + 1
+    direction = -1 if newest_first else 1
+    laps = np.cumsum(np.append(0, direction * steps_s <= -period_s / 2))
+    return clock_s + direction * period_s * laps
 
 
 def _from_numbers(table: Table, column: str) -> Timeline:

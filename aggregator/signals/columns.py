@@ -8,41 +8,50 @@ import numpy as np
 from aggregator.signals.series import Samples
 from aggregator.signals.settings import SignalSettings
 from feederflex import InputError
+from feederflex.dates import HOUR_S
 from feederflex.errors import did_you_mean
-from feederflex.stamps import is_compact_date, stamp_parts
+from feederflex.stamps import MIDNIGHT, is_compact_date, stamp_parts
 from feederflex.tables import Table
 from feederflex.tables.table import listing
-from feederflex.times import Timeline, name_words, read_timeline, time_unit_s
+from feederflex.times import is_utc, name_words, read_timeline, time_unit_s
 
 TIME_NAMES = ("time_s", "time", "timestamp", "datetime", "date")
-_TIME_WORDS = frozenset(
-    ["t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "date", "dtm", "epoch", "unix", "unixtime", "utc", "elapsed", "zeit", "uhrzeit", "zeitstempel", "datum", "temps", "heure", "tiempo", "hora", "fecha", "tempo", "tijd", "tid"]
-)
-_COUNT_WORDS = frozenset(
-    ["i", "k", "n", "no", "nr", "id", "idx", "index", "count", "counter", "row", "sample", "samples", "step", "steps", "timestep", "tick", "unnamed"]
-)
+_TIME_WORDS = frozenset((
+    "t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "date", "dtm", "epoch",
+    "unix", "unixtime", "utc", "elapsed", "zeit", "uhrzeit", "zeitstempel", "datum", "temps",
+    "heure", "tiempo", "hora", "fecha", "tempo", "tijd", "tid",
+))  # fmt: skip
+_COUNT_WORDS = frozenset((
+    "i", "k", "n", "no", "nr", "number", "id", "idx", "index", "count", "counter", "row",
+    "sample", "samples", "step", "steps", "timestep", "tick", "unnamed",
+))  # fmt: skip
 
 log = logging.getLogger(__name__)
 
 
 def long_samples(table: Table, settings: SignalSettings) -> Samples:
     picked = None if settings.column is None else named_column(table, settings.column)
-    others = [column for column in table.columns if column != picked]
-    # The only column, or the last of two, holds the values whatever its name.
-    leading = others if picked else others[:-1] if len(others) <= 2 else others
-    counts = [column for column in leading if _counts_samples(table, column)]
-    times = [column for column in others if table.kind(column) == "time"]
-    times += [c for c in leading if c not in counts and _holds_numeric_times(table, c, times)]
-    if settings.time_column not in (None, "none"):
-        times.insert(0, named_column(table, settings.time_column or ""))
-    column = picked or _only_value_column(table, [c for c in others if c not in times + counts])
+    timer = None if settings.time_column in (None, "none") else settings.time_column
+    times = [] if timer is None else [named_column(table, timer)]
+    others = [column for column in table.columns if column not in (picked, *times)]
+    counts = [column for column in others if _counts_samples(table, column)]
+    times += _time_columns(table, [column for column in others if column not in counts], times)
+    rest = [column for column in others if column not in times + counts]
+    if not picked and not rest and others and table.kind(others[-1]) == "number":
+        rest = others[-1:]  # The last column holds the values, if no other does.
+    column = picked or _only_value_column(table, rest)
+    times, counts = ([each for each in group if each != column] for group in (times, counts))
     values = table.numbers(column, empty=np.nan)
-    timeline = None
+    timeline, note = None, f"The values are in {column!r}."
     if times and settings.time_column != "none":
-        timeline = _timeline(table, times, settings)
+        time_column, date_column = _clock_and_date(table, times, chosen=timer is not None)
+        timeline = read_timeline(
+            table, time_column, date_column=date_column, order=settings.date_order
+        )
+        note = f"The values are in {column!r}, and the times in {time_column!r}."
     elif settings.time_column is None:
         _check_nothing_is_skipped(table, column, counts)
-    return Samples(values, timeline, lambda row: table.place(row, column), column)
+    return Samples(values, timeline, lambda row: table.place(row, column), column, (note,))
 
 
 def named_column(table: Table, name: str) -> str:
@@ -62,7 +71,7 @@ def _counts_samples(table: Table, column: str) -> bool:
         return False
     words = name_words(column)
     if column not in table.unnamed:
-        is_count = column == "#" or (words and words[-1] in _COUNT_WORDS | {"number"})
+        is_count = column == "#" or (words and words[-1] in _COUNT_WORDS)
         return bool(is_count) and _steps_by_one(table, column)
     return column == table.columns[0] and _steps_by_one(table, column)
 
@@ -74,20 +83,39 @@ def _steps_by_one(table: Table, column: str) -> bool:
     return len(values) == 1 or bool(np.mean(np.abs(np.diff(values)) == 1) >= 0.5)
 
 
-def _holds_numeric_times(table: Table, column: str, stamped: list[str]) -> bool:
-    if table.kind(column) != "number":
-        return False
+def _time_columns(table: Table, columns: list[str], known: list[str]) -> list[str]:
+    times = [
+        column
+        for column in columns
+        if table.kind(column) == "time"
+        or (table.kind(column) == "number" and _holds_numeric_times(table, column))
+    ]
+    if known or not all(_holds_days(table, column) for column in times):
+        return times
+    # Failing that, a bare unit is the time: "hour" beside a date, or "s" in the first column.
+    for column in columns:
+        words = name_words(column)
+        is_unit = len(words) == 1 and time_unit_s(column) and table.kind(column) == "number"
+        if is_unit and column not in times and (len(words[0]) > 3 or column == columns[0]):
+            return [*times, column]
+    return times
+
+
+def _holds_numeric_times(table: Table, column: str) -> bool:
+    """By its name, or as the first without one. It has to rise or fall, as "Real Time MW" won't."""
+    is_first = column == table.columns[0]
+    if column in table.unnamed:
+        return is_compact_date(table.first(column)) or (is_first and _runs_one_way(table, column))
     words = name_words(column)
-    if column not in table.unnamed:
-        return bool(_TIME_WORDS.intersection(words)) or (
-            len(words) == 1 and time_unit_s(column) is not None
-        )
-    if is_compact_date(table.first(column)):
-        return True
-    if stamped or column != table.columns[0]:
+    if not _TIME_WORDS.intersection(words) or {"kw", "mw", "hz"}.intersection(words):
         return False
+    return is_first or len(words) == 1 or _runs_one_way(table, column)
+
+
+def _runs_one_way(table: Table, column: str) -> bool:
     steps = np.diff(table.numbers(column, empty=np.nan))
-    return bool(steps.size and max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.8)
+    rising, falling = np.sum(steps > 0), np.sum(steps < 0)
+    return bool(max(rising, falling) >= max(0.8 * (rising + falling), len(steps) / 2))
 
 
 def _only_value_column(table: Table, columns: list[str]) -> str:
@@ -106,24 +134,27 @@ def _only_value_column(table: Table, columns: list[str]) -> str:
     return (numeric or columns)[-1]
 
 
-def _timeline(table: Table, times: list[str], settings: SignalSettings) -> Timeline:
+def _clock_and_date(table: Table, times: list[str], *, chosen: bool) -> tuple[str, str | None]:
+    """The column of times, and that of their dates if they stand apart."""
     parts = {column: stamp_parts(table.first(column)) for column in times}
-    dates = [column for column in times if "date" in parts[column]]
-    clocks = [column for column in times if parts[column] == {"clock"}]
-    whole = [column for column in dates if "clock" in parts[column]]
-    if dates and clocks and _is_one_day(table, dates[0]):
-        whole = []
+    dated = [column for column in times if "date" in parts[column]]
+    days = [column for column in dated if _holds_days(table, column)]
+    whole = [column for column in dated if column not in days]
     # Of local time and UTC side by side, UTC has no change of clocks.
-    whole.sort(key=lambda column: not {"utc", "gmt"} & set(name_words(column)))
+    whole.sort(key=lambda column: not is_utc(column))
+    clocks = [column for column in times if parts[column] == {"clock"}]
     numeric = [column for column in times if not parts[column]]
-    column = times[0] if settings.time_column else (whole or clocks or numeric or times)[0]
-    date_column = dates[0] if dates and column in clocks else None
-    return read_timeline(table, column, date_column=date_column, order=settings.date_order)
+    column = times[0] if chosen else (whole or clocks or numeric or times)[0]
+    within_day = column in clocks or (column in numeric and time_unit_s(column) == HOUR_S)
+    return column, days[0] if days and within_day else None
 
 
-def _is_one_day(table: Table, column: str) -> bool:
-    """Whether a column holds dates alone, which a workbook gives as midnight."""
-    return all(re.search(r"[ T]0?0:00(?::00)?$", text) for text in set(table.texts(column)))
+def _holds_days(table: Table, column: str) -> bool:
+    """Whether a column holds dates alone. A workbook gives them as midnight."""
+    first = table.first(column)
+    if stamp_parts(first) == {"date"}:
+        return True
+    return bool(MIDNIGHT.search(first)) and all(map(MIDNIGHT.search, table.texts(column)))
 
 
 def _check_nothing_is_skipped(table: Table, column: str, counts: list[str]) -> None:
@@ -138,8 +169,13 @@ def _check_nothing_is_skipped(table: Table, column: str, counts: list[str]) -> N
                 "--signal-time-column none."
             )
     for other in table.columns:
-        if _TIME_WORDS.intersection(name_words(other)) and table.kind(other) == "text":
-            read_timeline(table, other)  # Raises, and names the cell.
+        is_time = other == table.find(*TIME_NAMES) or re.search(r"\d:\d\d", table.first(other))
+        if is_time and table.kind(other) == "text":
+            raise InputError(
+                f"{table.place(0, other)}: {table.first(other)[:60]!r} is not a date or a time. "
+                "Write the times as 2024-01-31 13:00:00, 13:00:00 or seconds, or ignore them with "
+                "--signal-time-column none."
+            )
     skipped = np.flatnonzero(np.diff(table.lines) > 1)
     if not counts and 0 < len(skipped) < len(table) - 1:
         log.warning(

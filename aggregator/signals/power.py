@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aggregator.signals.series import Floats, Series
-from aggregator.signals.settings import MW_PER_UNIT, SignalSettings
+from aggregator.signals.settings import ENERGY_UNITS, MW_PER_UNIT, SignalSettings
 from aggregator.signals.synthetic import DEFAULT_SCALE_MW
 from feederflex import InputError
 
@@ -48,6 +48,11 @@ def _by_scale(series: Series, settings: SignalSettings) -> Series:
             f"{series.source} holds a frequency in {series.unit}, not a power. Follow it through "
             "a droop, such as --signal-droop 0.2 --signal-dead-band 0.015 --signal-scale 5."
         )
+    if series.unit in ENERGY_UNITS and settings.scale_mw is None:
+        raise InputError(
+            f"{series.source} holds an energy in {series.unit} for each step, not a power. Say "
+            "with --signal-scale how many MW a value of 1 stands for."
+        )
     unit = series.unit
     scale_mw = settings.scale_mw
     if settings.file is None and unit is None:
@@ -67,7 +72,7 @@ def _by_scale(series: Series, settings: SignalSettings) -> Series:
     if scale_mw is None:
         note = f"The values are taken as {unit or 'MW'}."
         return series.with_values(series.values * MW_PER_UNIT[unit or "MW"], note)
-    if unit not in (None, "MW"):
+    if unit in MW_PER_UNIT and unit != "MW":
         log.warning(
             "%s is in %s, but with the scale a value of 1 stands for %g MW.",
             *(series.source, unit, scale_mw),

@@ -4,10 +4,12 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from aggregator.signals.columns import TIME_NAMES, long_samples
 from aggregator.signals.days import day_columns, wide_samples
 from aggregator.signals.series import Samples, Series, check_count
-from aggregator.signals.settings import SignalSettings, Unit
+from aggregator.signals.settings import ENERGY_UNITS, MW_PER_UNIT, SignalSettings
 from aggregator.signals.spacing import evenly_spaced
 from aggregator.signals.synthetic import synthetic_series
 from feederflex import InputError
@@ -15,7 +17,8 @@ from feederflex.dates import DateOrderError
 from feederflex.tables import Table, read_table
 from feederflex.tables.reader import SeveralTablesError
 
-_UNITS: dict[str, Unit] = {"w": "W", "kw": "kW", "mw": "MW", "gw": "GW", "hz": "Hz", "mhz": "mHz"}
+_UNITS = {unit.lower(): unit for unit in (*MW_PER_UNIT, "Hz", "mHz", *ENERGY_UNITS)}
+_LARGEST_VALUE = 1e15
 _FILE_OPTIONS = ("sheet", "column", "time_column", "date_order")
 _STEP_FACTS = ("step_s", "dt_s", "interval_s")
 
@@ -24,7 +27,9 @@ def read_series(settings: SignalSettings) -> Series:
     if settings.file is None:
         return _bundled(settings)
     try:
-        table = read_table(Path(settings.file), expected=TIME_NAMES, sheet=settings.sheet)
+        table = read_table(
+            Path(settings.file).expanduser(), expected=TIME_NAMES, sheet=settings.sheet
+        )
         days = day_columns(table)
         samples = wide_samples(table, days, settings) if days else long_samples(table, settings)
     except SeveralTablesError as error:
@@ -32,6 +37,12 @@ def read_series(settings: SignalSettings) -> Series:
     except DateOrderError as error:
         raise InputError(f"{error} Or add --signal-date-order dmy or mdy.") from None
     check_count(len(samples.values), table.source)
+    if (absurd := np.abs(samples.values) > _LARGEST_VALUE).any():
+        row = int(absurd.argmax())
+        raise InputError(
+            f"{samples.place(row)}: {samples.values[row]:g} is too large for a sample. If it marks "
+            "a missing one, empty the cell."
+        )
     if samples.timeline is None and settings.step_s is None:
         settings = settings.model_copy(update={"step_s": _stated_step_s(table)})
     series = evenly_spaced(samples, table.source, settings)
@@ -49,9 +60,9 @@ def _bundled(settings: SignalSettings) -> Series:
     return replace(series, step_s=settings.step_s or series.step_s, unit=settings.unit)
 
 
-def _stated_unit(table: Table, samples: Samples) -> Unit | None:
+def _stated_unit(table: Table, samples: Samples) -> str | None:
     """From a name such as "p_kw" or "Frequency (Hz)", or from "Unit: kW" beside the table."""
-    name = re.sub(r"(?<=[a-z])(?=kW|MW|GW)", " ", samples.column or "")
+    name = re.sub(r"(?<=[a-z])(?=[kKMG]W)|(?<=[a-ln-z])(?=Hz)", " ", samples.column or "")
     words = re.findall(r"[^\W\d_]+", name)
     # A lone W may be a phase or a compass point, so it counts only at the end of a longer name.
     stated = [word for word in words if word.lower() != "w"] + words[1:][-1:]

@@ -8,7 +8,6 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from aggregator.signals.settings import Unit
 from feederflex import InputError
 from feederflex.times import Timeline
 
@@ -39,7 +38,7 @@ class Series:
     """NaN in a gap that is to ask for 0 MW, until the values are turned into power."""
     step_s: float | None
     """None where neither the file nor the user gives it."""
-    unit: Unit | None
+    unit: str | None
     source: str
     name: str
     clock_s: Floats | None = None

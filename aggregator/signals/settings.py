@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 Unit = Literal["W", "kW", "MW", "GW", "Hz", "mHz"]
 MW_PER_UNIT = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
+ENERGY_UNITS = ("Wh", "kWh", "MWh", "GWh")
 
 
 class SignalSettings(BaseModel):
@@ -23,7 +24,7 @@ class SignalSettings(BaseModel):
     step_s: float | None = Field(None, ge=1e-6, le=1e9)
     """The time between samples, for a file without times."""
 
-    scale_mw: float | None = Field(None, gt=0, le=1e9)
+    scale_mw: float | None = Field(None, le=1e9)
     """What a value of 1 stands for; with a droop, the full response."""
     unit: Unit | None = None
     sign: Literal["injection", "consumption"] = "injection"
@@ -48,6 +49,13 @@ class SignalSettings(BaseModel):
         named = type(value) in (int, date) or hasattr(value, "__fspath__")
         return str(value) if named else value
 
+    @field_validator("scale_mw")
+    @classmethod
+    def _positive(cls, value: float | None) -> float | None:
+        if value is not None and value <= 0:
+            raise ValueError("give a positive scale. To turn the sign, use --signal-sign.")
+        return value
+
     @field_validator("start", mode="before")
     @classmethod
     def _seconds_or_stamp(cls, value: Any) -> Any:
@@ -55,7 +63,7 @@ class SignalSettings(BaseModel):
             return value.isoformat()
         try:
             seconds = float(value)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             return value
         if not 0 <= seconds <= 1e12:
             raise ValueError("give seconds from the first sample, a clock time or a date.")

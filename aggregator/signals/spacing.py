@@ -36,7 +36,7 @@ def evenly_spaced(samples: Samples, source: str, settings: SignalSettings) -> Se
     points, step_s = _on_even_steps(points, samples, settings)
     _check_gaps(points, samples, settings, notes)
     check_count(points.times_s[-1] / step_s + 1, f"{source}, at a step of {step_s:g} s,")
-    grid_s = np.arange(int(points.times_s[-1] / step_s + 1e-6) + 1) * step_s
+    grid_s = np.arange(int(points.times_s[-1] / step_s + 1e-6) + 1, dtype=np.float64) * step_s
     values = _values_at(grid_s, points, settings)
     if timeline is None:
         return Series(values, settings.step_s, None, source, source, notes=tuple(notes))
@@ -62,7 +62,7 @@ def _oldest_first(points: _Points, samples: Samples, notes: list[str]) -> _Point
     first = int(np.argmax(steps_s < 0))
     back = f"{samples.place(points.rows[first + 1])}: the time goes back by {-steps_s[first]:g} s"
     if samples.timeline and samples.timeline.kind != "date":
-        raise InputError(f"{back}. Sort the rows by time, or add their dates.")
+        raise InputError(f"{back}. Sort the rows by time. If the clocks change, add the dates.")
     repaired(notes, f"{back}. The rows are sorted by time.")
     return points.take(np.argsort(points.times_s, kind="stable"))
 

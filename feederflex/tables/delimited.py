@@ -8,6 +8,7 @@ from collections import Counter
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederflex.errors import InputError
 from feederflex.tables.grid import Grid, check_extent, pad_rows
@@ -19,47 +20,59 @@ _ONE_COLUMN = "\x1f"
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 200_000
 
+# All the cells, how many of them each row has, and the line on which each row starts
+_Cut = tuple[list[str], list[int], NDArray[np.int64]]
+
 log = logging.getLogger(__name__)
 
 
 def delimited_grid(text: str, source: str) -> Grid:
     check_extent(source, text.count("\n"), 0)
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+    if declared := re.match(r'"?sep=([,;|:\t ])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = _find_delimiter(_sample(text), source)
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    else:
-        check_extent(source, 0, text.count(delimiter))
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    check_extent(source, 0, text.count(delimiter))
+    cut = _cut_quoted if '"' in text else _cut_plain
+    cells, counts, lines = cut(text, delimiter, source)
+    widths = np.array(counts, dtype=np.int64)
+    matrix = pad_rows(source, list(map(str.strip, cells)), widths)
+    return Grid(source, matrix, lines, widths, delimiter=delimiter)
+
+
+def _cut_plain(text: str, delimiter: str, source: str) -> _Cut:
+    """Without quotes, a line is a row. This is twice as fast as the csv module."""
+    counts = [line.count(delimiter) + 1 for line in text.split("\n")]
+    check_extent(source, 0, len(counts) * max(counts))
+    return text.replace("\n", delimiter).split(delimiter), counts, np.arange(len(counts)) + 1
+
+
+def _cut_quoted(text: str, delimiter: str, source: str) -> _Cut:
     if '" ' in text and delimiter != " ":
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
-    return _split(text, delimiter, source)
-
-
-def _split(text: str, delimiter: str, source: str) -> Grid:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []
-    widths: list[int] = []
+    counts: list[int] = []
     last_lines = [0]
     try:
         for row in reader:
             cells += row
-            widths.append(len(row))
+            counts.append(len(row))
             last_lines.append(reader.line_num)
     except csv.Error as error:
         raise InputError(
             f"{source}, line {last_lines[-1] + 1}: a quotation mark is not closed, or the line is "
             f'no row of a table ({error}). Close the quote; inside one, write " as "".'
         ) from None
-    counts = np.array(widths, dtype=np.int64)
-    matrix = pad_rows(source, list(map(str.strip, cells)), counts)
-    lines = np.array(last_lines[:-1], dtype=np.int64) + 1
-    return Grid(source, matrix, lines, counts, delimiter=delimiter)
+    return cells, counts, np.array(last_lines[:-1], dtype=np.int64) + 1
 
 
 def _sample(text: str) -> list[str]:
     lines = text[:_SAMPLE_CHARACTERS].split("\n")
+    if len(text) > _SAMPLE_CHARACTERS and len(lines) > 1:
+        lines.pop()  # It is cut off.
     return [line for line in lines if line.strip()][:_SAMPLE_LINES]
 
 
@@ -80,7 +93,7 @@ def _fit(lines: list[str], delimiter: str) -> float:
     except csv.Error:
         return 0.0
     cut = [row for row in rows if len(row) > 1]
-    # A lone number, or a lone name, is a row of a table with one column.
+    # Mostly lone numbers are one column, whatever punctuation its title has.
     uncut = [row for row in rows if len(row) == 1 and kind_of(row[0].strip()) == "number"]
     if not cut or (len(uncut) > len(cut) and delimiter not in lines[-1]):
         return 0.0

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from feederflex.cells import original_name
 from feederflex.tables.kinds import Kind, fold, kind_of, usual_kind
+from feederflex.tables.numbers import is_missing
 
 Row = Sequence[str]
 
@@ -31,13 +33,15 @@ def find_header(rows: Sequence[Row], expected: Sequence[str]) -> Header:
     if row is None:
         body = rows[len(rows) // 2 :][-30:]
         kinds = [usual_kind(column) for column in zip(*body, strict=True)]
-        start = next((n for n, each in enumerate(rows) if _is_data(each, kinds)), None)
+        start = _start_of_data(rows, kinds)
         row = _widest_row(rows) if start is None else _row_above_data(rows[:start], kinds)
         if row is None:
-            first = _first_without_header(rows, start or 0)
+            first = _first_without_header(rows, start or 0, kinds)
             return Header(None, first, first)
     names = [_name(cell) for cell in rows[row]]
-    if row + 2 < len(rows) and _is_units(rows[row + 1]) and not _is_units(rows[row + 2]):
+    below = rows[row + 1 : row + 3]
+    has_numbers = _has_data(rows[-1])
+    if has_numbers and [_is_units(each) for each in below] == [True, False]:
         return Header(list(map(_with_unit, names, rows[row + 1])), row, row + 2)
     return Header(names, row, row + 1)
 
@@ -47,39 +51,57 @@ def _row_with_expected(rows: Sequence[Row], expected: Sequence[str]) -> int | No
     if not wanted:
         return None
     width = max(map(_filled, rows))
-    matches = [len(wanted & {fold(_name(cell)) for cell in row}) for row in rows]
-    for number, row in enumerate(rows):
+    above = list(takewhile(lambda row: not _is_all_data(row), rows))
+    if not above:
+        return None
+    matches = [len(wanted & {fold(_name(cell)) for cell in row}) for row in above]
+    for number, row in enumerate(above):
         # A title such as "Time" or "Date,2024-01-31" holds an expected word too.
-        is_title = _filled(row) < width - 1 or (matches[number] == 1 and _is_title(rows, number))
-        if is_title and matches[number] < 2:
+        if matches[number] == 1 and (2 * _filled(row) < width or _is_title(rows, number)):
             matches[number] = 0
-    best = max(range(len(rows)), key=lambda number: (matches[number], _filled(rows[number])))
+    best = max(range(len(above)), key=lambda number: (matches[number], _filled(rows[number])))
     return best if matches[best] else None
+
+
+def _is_all_data(row: Row) -> bool:
+    return _filled(row) > 1 and bool(row[0]) and all(kind_of(cell) != "text" for cell in row)
 
 
 def _is_title(rows: Sequence[Row], number: int) -> bool:
     """Whether a row of words, at least as wide, follows before the numbers start."""
-    for row in rows[number + 1 :]:
-        if any(kind_of(cell) in ("number", "time") for cell in row):
+    for below, row in enumerate(rows[number + 1 :], start=number + 1):
+        if _has_data(row):
             return False
-        if _filled(row) >= max(2, _filled(rows[number])) and not _is_units(row):
-            return any(kind_of(cell) == "number" for cell in rows[-1])
+        if any(row[1:]) and _filled(row) >= _filled(rows[number]) and not _is_units(row):
+            return any(map(_has_data, rows[below:]))
     return False
 
 
-def _is_data(row: Row, kinds: Sequence[Kind]) -> bool:
+def _start_of_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int | None:
     """Judge by the first column of numbers or times, since others may be named by numbers."""
-    typed = [
-        (cell, kind) for cell, kind in zip(row, kinds, strict=True) if kind in ("number", "time")
-    ]
-    if not typed:
-        return False
-    if len(typed) > 1 and _filled(row) == 1 and kind_of(typed[0][0]) == "text":
-        return False
-    has_fraction = any(
-        kind == kind_of(cell) == "number" and re.search(r"[.,]\d", cell) for cell, kind in typed
+    lead = next((n for n, kind in enumerate(kinds) if kind in ("number", "time")), None)
+    if lead is None:
+        return None
+    fits = [kind_of(row[lead]) == kinds[lead] for row in rows]
+    # Numbers in narrow rows above a full row of words, such as "Version,1.2", are its title.
+    widest = _widest_row(rows)
+    first = 0 if _has_data(rows[widest]) or not any(fits[widest:]) else widest
+    for number, row in enumerate(rows[first:], start=first):
+        # A date or a year alone may be a title.
+        if fits[number] and (_filled(row) > 1 or len(row) == 1 or all(fits[number:][:2])):
+            return number
+    return None
+
+
+def _has_fraction(row: Row, kinds: Sequence[Kind]) -> bool:
+    pairs = zip(row, kinds, strict=True)
+    return any(
+        kind == kind_of(cell) == "number" and re.search(r"[.,]\d", cell) for cell, kind in pairs
     )
-    return kind_of(typed[0][0]) == typed[0][1] or has_fraction
+
+
+def _has_data(row: Row) -> bool:
+    return any(kind_of(cell) in ("number", "time") for cell in row)
 
 
 def _row_above_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int | None:
@@ -90,23 +112,24 @@ def _row_above_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int | None:
         for number, row in enumerate(rows)
         if 2 * sum(kind_of(row[n]) != "empty" for n in needed) >= len(needed)
         and (len(row) == 1 or any(row[1:]))
+        and not _has_fraction(row, kinds)
     ]
     if len(candidates) > 1 and _is_units(rows[candidates[-1]]):
         candidates.pop()
-    # A row of data with a typing error in its first cell is no header.
-    while len(candidates) > 1 and _outranks(rows[candidates[-2]], rows[candidates[-1]]):
-        candidates.pop()
-    return candidates[-1] if candidates else None
+    if not candidates:
+        return None
+    # Numbers may name columns, but below an equally wide row of words they are data.
+    last = rows[candidates[-1]]
+    wordy = [rows[n] for n in candidates if not _has_data(rows[n])]
+    header = wordy[-1] if wordy and _filled(wordy[-1]) >= _filled(last) else last
+    return rows.index(header)  # Joined files repeat it.
 
 
-def _outranks(above: Row, below: Row) -> bool:
-    has_numbers = [any(kind_of(cell) == "number" for cell in row) for row in (above, below)]
-    return has_numbers == [False, True] and _filled(above) >= _filled(below)
-
-
-def _first_without_header(rows: Sequence[Row], start: int) -> int:
-    """Take in the rows just above the first number that say "n/a": they are data, not titles."""
-    while start and all(kind_of(cell) != "text" for cell in rows[start - 1]):
+def _first_without_header(rows: Sequence[Row], start: int, kinds: Sequence[Kind]) -> int:
+    """Take in the rows just above that say "n/a" or hold a value: they are data, not titles."""
+    while start and (
+        _has_fraction(rows[start - 1], kinds) or all(map(is_missing, rows[start - 1]))
+    ):
         start -= 1
     return start
 
@@ -117,7 +140,7 @@ def _widest_row(rows: Sequence[Row]) -> int:
 
 def _is_units(row: Row) -> bool:
     units = [cell for cell in row if cell]
-    return all(_UNIT.fullmatch(cell) for cell in units) and any(cell != "-" for cell in units)
+    return all(_UNIT.fullmatch(cell) for cell in units) and (len(row) > 1 or row[0] != "-")
 
 
 def _with_unit(name: str, cell: str) -> str:

@@ -14,10 +14,12 @@ from feederflex.errors import InputError
 from feederflex.tables.grid import Grid
 from feederflex.tables.header import Header, find_header
 from feederflex.tables.kinds import kind_of
+from feederflex.tables.numbers import parse_numbers
 from feederflex.tables.table import Table
 
 _HEAD_ROWS = 120
 _HEAD_CELLS = 20_000
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +35,17 @@ def lay_out(grid: Grid, path: Path, expected: Sequence[str]) -> Table:
     else:
         head = grid.cells[: max(8, min(_HEAD_ROWS, _HEAD_CELLS // grid.cells.shape[1]))]
         header = find_header(head.tolist(), expected)
+    _check_title(grid, header)
     body = _body(grid, header)
     if not len(body.cells):
         raise InputError(f"{grid.place(header.row)} is a header with no rows below it. Add them.")
     if grid.delimiter:
-        _check_widths(body, int(grid.widths[header.row]), grid.place(header.row))
+        _check_widths(body, int(grid.widths[header.row]), f"line {grid.lines[header.row]}")
     names = header.names or [""] * body.cells.shape[1]
-    used = [n for n, name in enumerate(names) if name or body.cells[:, n].any()]
+    used = [n for n, name in enumerate(names) if name or any(body.cells[:, n])]
     facts = {**_title_facts(grid.cells[: header.row]), **grid.facts}
-    body = replace(body, cells=body.cells[:, used], facts=facts)
+    cells = body.cells if len(used) == len(names) else body.cells[:, used]
+    body = replace(body, cells=cells, facts=facts)
     return Table(path, [names[n] for n in used], body)
 
 
@@ -52,7 +56,7 @@ def _without_margins(grid: Grid) -> Grid:
     filled = grid.cells.astype(bool)
     left = int(filled.any(axis=0).argmax())
     grid = replace(grid, cells=grid.cells[:, left:], widths=grid.widths - left)
-    return _take(grid, filled.any(axis=1))
+    return _take(grid, np.flatnonzero(filled.any(axis=1)))
 
 
 def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
@@ -79,34 +83,62 @@ def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
     return grid, Header(names, 0, 0)
 
 
+def _check_title(grid: Grid, header: Header) -> None:
+    for row, cells in enumerate(grid.cells[: header.row]):
+        if sum(kind_of(cell) in ("number", "time") for cell in cells) > 1:
+            log.warning(
+                "%s is skipped as part of a title, since the table seems to start in %s %d. "
+                "If it is data, put the header in the first row.",
+                *(grid.place(row), grid.row_word, grid.lines[header.row]),
+            )
+            return
+
+
 def _body(grid: Grid, header: Header) -> Grid:
     body = _take(grid, slice(header.first_data_row, None))
     if grid.named or not len(body.cells):
         return body
     keep = np.ones(len(body.cells), dtype=bool)
     firsts = body.cells[:, 0]
-    if "#" in "".join(firsts):
+    if "#" in "".join(firsts.tolist()):
         keep &= [not re.match(r"#+(?:\s|$)", cell) for cell in firsts]
     if header.first_data_row > header.row:  # Joined files repeat their header.
         for row in np.flatnonzero(firsts == grid.cells[header.row, 0]):
             keep[row] &= (body.cells[row] != grid.cells[header.row]).any()
-    last = len(keep) - 1
-    while last > 0 and (not keep[last] or _is_footnote(body.cells[last])):
-        if keep[last]:
-            log.warning("%s: skipped the note %r.", body.place(last), body.cells[last, 0])
-        keep[last] = False
-        last -= 1
-    return _take(body, keep)
+    return _without_footer(body if keep.all() else _take(body, keep))
 
 
-def _is_footnote(row: NDArray[Any]) -> bool:
-    is_sentence = ": " in row[0] or len(row[0].split()) > 3
+def _without_footer(body: Grid) -> Grid:
+    """Drop the notes at the end, and a row of totals above them."""
+    end = count = len(body.cells)
+    while end > 1 and _is_note(body.cells[end - 1]):
+        end -= 1
+    # A long name in a column of names is a note only if an empty row sets it apart.
+    follows_directly = 0 < end < count and body.lines[end] - body.lines[end - 1] == 1
+    if follows_directly and kind_of(body.cells[0, 0]) == "text":
+        end = count
+    if end > 1 and _is_total(body.cells[:end]):
+        end -= 1
+    if end < count:
+        log.warning("%s: skipped the footer %r.", body.place(end), body.cells[end, 0])
+    return _take(body, slice(end))
+
+
+def _is_note(row: NDArray[Any]) -> bool:
+    is_sentence = ": " in row[0] or len(row[0].split()) > 2
     return len(row) > 1 and is_sentence and not any(row[1:]) and kind_of(row[0]) == "text"
 
 
-def _check_widths(body: Grid, width: int, header_place: str) -> None:
+def _is_total(cells: NDArray[Any]) -> bool:
+    """Whether the last row is called a total and is one, since a bus could bear that name."""
+    if not _TOTAL.fullmatch(cells[-1, 0]):
+        return False
+    columns = (parse_numbers(column, mark) for column in cells.T[1:].tolist() for mark in ".,")
+    return any(each[-1] and np.isclose(np.nansum(each[:-1]), each[-1], 1e-4) for each in columns)
+
+
+def _check_widths(body: Grid, width: int, header_line: str) -> None:
     """A row with too many cells, or with cells run together, would shift values unnoticed."""
-    header_line = header_place.rpartition(", ")[2]
     long = body.cells[:, width:].astype(bool).any(axis=1)
     short = body.widths < width
     for row in np.flatnonzero(long | short)[:1000]:

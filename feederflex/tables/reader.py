@@ -67,6 +67,6 @@ def _only_table(tables: dict[str, Table], path: Path, expected: Sequence[str]) -
         raise SeveralTablesError(
             f"{path} holds several tables: {listing(best)}. Keep only the one that you mean."
         )
-    if others := [name for name in tables if name != best[0]]:
+    if others := [name for name in tables if name != best[0] and ranks[name][1]]:
         log.warning("%s: reading %r, and not %s.", path, best[0], listing(others))
     return tables[best[0]]

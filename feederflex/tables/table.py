@@ -37,6 +37,7 @@ class Table:
         self._body = body
         self._positions = {name: position for position, name in enumerate(self.columns)}
         self._repeated = {name for name, count in Counter(self.columns).items() if count > 1}
+        self._kinds: dict[str, Kind] = {}
         self._warned = False
 
     def __len__(self) -> int:
@@ -68,9 +69,11 @@ class Table:
 
     def texts(self, column: str) -> list[str]:
         cells = self._cells(column)
-        if self._body.delimiter and "'" not in "".join(cells):
+        joined = "".join(cells)
+        if self._body.delimiter and "'" not in joined and joined.isascii():
             return cells
-        return [original_name(str(cell)) for cell in cells]
+        # Text pasted from a web page brings spaces that do not break, and some of no width.
+        return [original_name(cell.replace("\xa0", " ").strip(" \u200b")) for cell in cells]
 
     def numbers(self, column: str, *, empty: float | None = None) -> NDArray[np.float64]:
         """Finite numbers. An empty cell, or one such as "n/a", gives `empty` or is an error."""
@@ -89,9 +92,11 @@ class Table:
 
     def kind(self, column: str) -> Kind:
         """What most of a column's cells hold: "number", "time", "text" or "empty"."""
-        cells = self._body.cells[:, self._positions[column]]
-        kind = usual_kind(cells[:: max(1, len(cells) // _SAMPLE_ROWS)])
-        return usual_kind(set(cells)) if kind == "empty" else kind
+        if column not in self._kinds:
+            cells = self._body.cells[:, self._positions[column]]
+            kind = usual_kind(cells[:: max(1, len(cells) // _SAMPLE_ROWS)])
+            self._kinds[column] = usual_kind(set(cells)) if kind == "empty" else kind
+        return self._kinds[column]
 
     def place(self, row: int, column: str | None = None) -> str:
         place = self._body.place(row)
@@ -124,7 +129,7 @@ class Table:
             f"{self.place(row, column)}: the {_MARK_NAMES[written]} in {cells[row]!r} could mark "
             "decimals or thousands"
         )
-        mend = "Write the numbers without thousands separators, or with another count of decimals."
+        mend = "To leave no doubt, write 1234 for thousands and 1.2340 or 1,2340 for decimals."
         if self._shown_marks == {written}:
             return written
         if self._shown_marks == {numbers.OTHER_MARK[written]}:
@@ -132,7 +137,7 @@ class Table:
             return numbers.OTHER_MARK[written]
         if self._shown_marks or (written == "," and delimiter != ";"):
             raise InputError(f"{doubt}. {mend}")
-        if written == "." and delimiter == ";":
+        if delimiter == ";":
             self._warn(f"{doubt}. It is read as decimals. {mend}")
         return written
 
@@ -163,6 +168,8 @@ def listing(names: Sequence[str], most: int = 40) -> str:
 def _fault(cell: str, mark: str) -> str:
     if not cell:
         return "the cell is empty. Fill in a number."
+    if cell.startswith(("#", "=")):
+        return f"{cell[:60]!r} is a spreadsheet's formula or error. Save its value instead."
     if numbers.possible_marks(cell) == numbers.OTHER_MARK[mark]:
         return (
             f"{cell!r} does not fit the decimal {_MARK_NAMES[mark]} of the other cells. "
