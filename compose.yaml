@@ -1,0 +1,176 @@
+# `docker compose up` plays the demo in real time. Watch it at http://127.0.0.1:8050, and find the
+# results in ./results/compose. docs/deployment.md lists the variables that change it.
+
+x-confined: &confined
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-role: &role
+  <<: *confined
+  image: &image ${FEEDERFLEX_IMAGE:-feederflex:local}
+  # The service `setup` builds the image.
+  pull_policy: never
+  init: true
+  tmpfs: ["/tmp:mode=1777"]
+  restart: "on-failure:3"
+  depends_on:
+    broker:
+      condition: service_healthy
+  healthcheck: &healthcheck
+    # A role keeps touching this file while it is connected to the broker.
+    test: ["CMD-SHELL", "find /tmp/healthy -mmin -1 | grep -q ."]
+    interval: 3s
+    timeout: 10s
+    retries: 3
+    start_period: 120s
+
+x-wire: &wire
+  FEEDERFLEX_BROKER: mqtt://broker:1883
+  FEEDERFLEX_PASSWORD_FILE: /account/password
+  FEEDERFLEX_RUN: ${FEEDERFLEX_RUN:-demo}
+  FEEDERFLEX_TIMEOUT: ${FEEDERFLEX_TIMEOUT:-}
+
+x-scenario: &scenario
+  <<: *wire
+  FEEDERFLEX_HEALTH_FILE: /tmp/healthy
+  # der-1 and der-2 own half of the nodes each. The grid drops a reply for another's node.
+  FEEDERFLEX_HOSTS: "2"
+  FEEDERFLEX_SCENARIO: ${FEEDERFLEX_SCENARIO:-/examples/compose.toml}
+  FEEDERFLEX_NETWORK: ${FEEDERFLEX_NETWORK:-}
+  FEEDERFLEX_DER: ${FEEDERFLEX_DER:-}
+  FEEDERFLEX_SIGNAL: ${FEEDERFLEX_SIGNAL:-}
+  FEEDERFLEX_SIGNAL_SCALE: ${FEEDERFLEX_SIGNAL_SCALE:-}
+  FEEDERFLEX_STRATEGY: ${FEEDERFLEX_STRATEGY:-}
+  FEEDERFLEX_STEPS: ${FEEDERFLEX_STEPS:-}
+  FEEDERFLEX_SPEED: ${FEEDERFLEX_SPEED-1}
+
+x-mounts:
+  - &examples ./examples:/examples:ro
+  # Relative paths in the variables above start here.
+  - &files ${FEEDERFLEX_FILES:-./examples}:/data:ro
+
+services:
+  # Makes the passwords at the first start, and lets the grid write to ./results/compose.
+  setup:
+    <<: *confined
+    image: *image
+    build:
+      context: .
+      target: feederflex
+      args: &build-args
+        PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim-bookworm}
+        MOSQUITTO_IMAGE: ${MOSQUITTO_IMAGE:-eclipse-mosquitto:2.0}
+        EXTRA_PACKAGES: ${FEEDERFLEX_EXTRA_PACKAGES:-}
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER, FSETID]
+    network_mode: none
+    entrypoint: [python, -P, -m, broker.compose_setup]
+    command: [health, dso, aggregator, grid, observer, der=der-1, der=der-2]
+    volumes:
+      - broker-accounts:/accounts/broker
+      - health-account:/accounts/clients/health
+      - dso-account:/accounts/clients/dso
+      - aggregator-account:/accounts/clients/aggregator
+      - grid-account:/accounts/clients/grid
+      - observer-account:/accounts/clients/observer
+      - der-1-account:/accounts/clients/der-1
+      - der-2-account:/accounts/clients/der-2
+      - ./results:/results
+      # Only to see who owns the checkout.
+      - ./compose.yaml:/checkout/compose.yaml:ro
+
+  broker:
+    <<: *confined
+    build:
+      context: .
+      target: broker
+      args: *build-args
+    restart: on-failure
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    ports: ["127.0.0.1:${FEEDERFLEX_MQTT_PORT:-11883}:1883"]
+    volumes:
+      - broker-accounts:/mosquitto/accounts:ro
+      - health-account:/account:ro
+    healthcheck:
+      <<: *healthcheck
+      # This account can log in, and no more.
+      test:
+        - CMD-SHELL
+        - mosquitto_sub -h 127.0.0.1 -u health -P "$$(cat /account/password)" -t health -E
+      start_period: 10s
+
+  dso:
+    <<: *role
+    command: [dso]
+    environment:
+      <<: *scenario
+      FEEDERFLEX_USERNAME: dso
+    volumes: ["dso-account:/account:ro", *examples, *files]
+
+  aggregator:
+    <<: *role
+    command: [aggregator]
+    environment:
+      <<: *scenario
+      FEEDERFLEX_USERNAME: aggregator
+    volumes: ["aggregator-account:/account:ro", *examples, *files]
+
+  der-1:
+    <<: *role
+    command: [der]
+    environment:
+      <<: *scenario
+      FEEDERFLEX_USERNAME: der-1
+    volumes: ["der-1-account:/account:ro", *examples, *files]
+
+  der-2:
+    <<: *role
+    command: [der]
+    environment:
+      <<: *scenario
+      FEEDERFLEX_USERNAME: der-2
+    volumes: ["der-2-account:/account:ro", *examples, *files]
+
+  grid:
+    <<: *role
+    # The results are writable by their group, which is that of the checkout.
+    entrypoint: [sh, -c, 'umask 002 && exec feederflex "$$@"', sh]
+    command: [grid]
+    # A grid that starts again starts another run.
+    restart: "no"
+    stop_grace_period: 30s
+    environment:
+      <<: *scenario
+      FEEDERFLEX_USERNAME: grid
+      FEEDERFLEX_RESULTS: /results/compose
+    volumes: ["grid-account:/account:ro", *examples, *files, "./results/compose:/results/compose"]
+
+  dashboard:
+    <<: *role
+    command: [dashboard, --host, 0.0.0.0, --port, "8050"]
+    environment:
+      <<: *wire
+      FEEDERFLEX_USERNAME: observer
+    ports: ["127.0.0.1:${FEEDERFLEX_DASHBOARD_PORT:-8050}:8050"]
+    volumes: ["observer-account:/account:ro"]
+    healthcheck:
+      <<: *healthcheck
+      test:
+        - CMD
+        - python
+        - -c
+        - from http.client import HTTPConnection as C; c = C("127.0.0.1", 8050); c.request("GET", "/healthz"); exit(c.getresponse().status != 200)
+      interval: 5s
+
+volumes:
+  broker-accounts:
+  health-account:
+  dso-account:
+  aggregator-account:
+  grid-account:
+  observer-account:
+  der-1-account:
+  der-2-account:

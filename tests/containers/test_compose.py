@@ -1,0 +1,137 @@
+"""The demo in real containers, under Compose 2 and under docker-compose 1."""
+
+import os
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from tests.containers.stack import OWNER, Stack
+from tests.containers.stand_ins import base_images, fetch_compose_2, run
+from tests.support import IEEE37_DERS, lacking, require_program
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]
+
+ROLES = "dso", "aggregator", "der-1", "der-2", "grid"
+SERVICES = "broker", *ROLES
+ALL_BUSES = set(IEEE37_DERS.split(","))
+OWN_STRATEGY = """
+from aggregator.strategy import Strategy
+
+
+class Half(Strategy):
+    def command(self, step):
+        return step.p_ref_mw / 2
+"""
+
+
+def succeeds(*command):
+    return subprocess.run(command, capture_output=True).returncode == 0
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    """The tests share the product's image, which the first of them builds."""
+    if not succeeds(require_program("docker"), "info"):
+        lacking("no Docker engine answers")
+    image = f"feederflex-test:{os.getpid()}"
+    yield base_images(tmp_path_factory.mktemp("images")) | {"FEEDERFLEX_IMAGE": image}
+    succeeds("docker", "image", "rm", image)
+
+
+@pytest.fixture(scope="module")
+def compose_2(images, tmp_path_factory):
+    if succeeds("docker", "compose", "version"):
+        return ["docker", "compose"]
+    return [fetch_compose_2(tmp_path_factory.mktemp("compose"))]
+
+
+@contextmanager
+def fresh_stack(compose, folder, images):
+    stack = Stack(compose, folder, images)
+    try:
+        yield stack
+    finally:
+        stack.compose("down", "--volumes", "--rmi=local", "--timeout=5")
+
+
+def assert_only_the_baseline_violates(summary):
+    assert summary["certified"]
+    assert summary["strategies"]["grid-aware"]["violations"] == 0
+    assert summary["strategies"]["grid-agnostic"]["violations"] > 0
+
+
+def assert_confined(stack):
+    """Nobody is root, holds another's password, or listens beyond loopback."""
+    passwords = set()
+    for service in SERVICES:
+        container = stack.inspect(service)
+        inside = "docker", "exec", container["Id"]
+        assert run(*inside, "id", "-u").strip() != "0"
+        passwords.add(run(*inside, "cat", "/account/password"))
+        volumes = [mount["Name"] for mount in container["Mounts"] if mount["Type"] == "volume"]
+        assert sum(name.endswith("-account") for name in volumes) == 1
+        assert any(name.endswith("broker-accounts") for name in volumes) == (service == "broker")
+        for bindings in container["HostConfig"]["PortBindings"].values():
+            assert {binding["HostIp"] for binding in bindings} == {"127.0.0.1"}
+    assert len(passwords) == len(SERVICES)
+
+
+def assert_owner_can_delete_results(stack):
+    as_owner = {"user": OWNER, "group": OWNER, "extra_groups": []} if os.geteuid() == 0 else {}
+    script = "cat results/compose/*/* && mkdir results/own && rm -r results/compose/*"
+    run("sh", "-c", script, cwd=stack.folder, **as_owner)
+    assert not stack.runs()
+
+
+def test_the_demo_stays_safe_with_agents_cut_off_and_the_dso_stopped(compose_2, images, tmp_path):
+    with fresh_stack(compose_2, tmp_path, images) as stack:
+        stack.up(FEEDERFLEX_SPEED="8", FEEDERFLEX_STEPS="5000")
+        for service in SERVICES:
+            stack.wait_for_health(service)
+        stack.wait_until(lambda: stack.acting_buses() == ALL_BUSES, "every node to act")
+        assert_confined(stack)
+
+        agents = stack.inspect("der-2")
+        (network,) = agents["NetworkSettings"]["Networks"]
+        run("docker", "network", "disconnect", network, agents["Id"])
+        stack.wait_until(lambda: len(stack.acting_buses()) == 4, "half of the nodes to go to zero")
+        stack.wait_for_health("der-2", "unhealthy")
+        run("docker", "network", "connect", network, agents["Id"])
+        stack.wait_until(lambda: stack.acting_buses() == ALL_BUSES, "the agents to come back")
+
+        stack.compose("stop", "dso")
+        stack.wait_until(lambda: stack.summary()["steps_without_ranges"], "the ranges to expire")
+        stack.wait_until(lambda: stack.acting_buses() == set(), "every node to go to zero")
+        run("docker", "start", stack.inspect("dso")["Id"])
+        stack.wait_until(lambda: stack.acting_buses() == ALL_BUSES, "new ranges")
+
+        stack.compose("stop", "grid")
+        assert_only_the_baseline_violates(stack.finish("dso", "aggregator", "der-1", "der-2"))
+        assert_owner_can_delete_results(stack)
+
+
+def test_a_second_up_plays_a_users_own_files_without_a_rebuild(images, tmp_path_factory):
+    own = tmp_path_factory.mktemp("own files")
+    own.chmod(0o755)
+    (own / "signal.csv").write_text("time_s,p_mw\n0,1\n2,-1\n4,0.5\n")
+    (own / "half.py").write_text(OWN_STRATEGY)
+    compose = [require_program("docker-compose")]
+    with fresh_stack(compose, tmp_path_factory.mktemp("clone"), images) as stack:
+        stack.up(FEEDERFLEX_SPEED="8", FEEDERFLEX_STEPS="70")
+        summary = stack.finish(*ROLES)
+        assert summary["steps"] == 70
+        assert_only_the_baseline_violates(summary)
+        image = stack.inspect("grid")["Image"]
+
+        stack.up(
+            FEEDERFLEX_FILES=str(own),
+            FEEDERFLEX_SIGNAL="signal.csv",
+            FEEDERFLEX_STRATEGY="grid-aware,half.py",
+            FEEDERFLEX_SPEED="",
+        )
+        summary = stack.finish(*ROLES)
+        errors_mw = {lane: figures["rmse_mw"] for lane, figures in summary["strategies"].items()}
+        expected = {"grid-aware": 0, "half.py": 0.75**0.5 / 2, "grid-agnostic": 0}
+        assert errors_mw == pytest.approx(expected, abs=1e-6)
+        assert len(stack.runs()) == 2 and stack.inspect("grid")["Image"] == image
