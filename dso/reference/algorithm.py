@@ -20,8 +20,7 @@ from grid_model.tree import Mask
 
 MAX_ITERATIONS = 50
 EPSILON = 1e-3
-NEGLIGIBLE_SLOPE = 1e-3
-"""As a share of the DER's largest dv/dp. Else a regulator's tiny reactance would fail C1."""
+ROUNDING = 1e-12
 
 
 def solve_cia(end: End) -> Solution:
@@ -50,7 +49,9 @@ def _enhance(end: End, variant: _Variant) -> Solution:
     for count in range(MAX_ITERATIONS):
         if variant.monotone:
             frozen = ~_raises_every_voltage(end, point)
-        step = end.holding(frozen, dispatch.size_mw)
+        # Under equal shares a DER stays at its nameplate, so that the last iterate stays feasible.
+        full = (dispatch.size_mw >= end.most_mw) & (end.problem.objective == "equal")
+        step = end.holding(frozen | full, dispatch.size_mw)
         if not step.movable.any():
             break
         try:
@@ -83,12 +84,8 @@ def _solve_p1(end: End, point: Flow, variant: _Variant) -> Dispatch:
 
 def _raises_every_voltage(end: End, point: Flow) -> Mask:
     """C1 and C2 for each DER: ∂v/∂p ≥ 0 at every node, at the operating point and at fixed q."""
-    return np.concatenate(
-        [
-            slopes.min(axis=0) >= -NEGLIGIBLE_SLOPE * np.abs(slopes).max(axis=0)
-            for slopes in Sensitivity(end, point, fixed_q=True).of_voltages()
-        ]
-    )
+    batches = Sensitivity(end, point, fixed_q=True).of_voltages()
+    return np.concatenate([slopes.min(axis=0) >= -ROUNDING for slopes in batches])
 
 
 def _settled(end: End, previous: Dispatch, current: Dispatch) -> bool:

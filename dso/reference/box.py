@@ -24,17 +24,16 @@ EndSolver = Callable[[End], Solution]
 def solve(problem: Problem, method: Method, *, c3: bool = False) -> Capacities:
     """Ranges by `cia`, `paper`, `nlp` or `socp`, for a problem that `dso.methods` has checked."""
     solver, reactive = _end_solver(method, c3), problem.reactive
-    q_per_p = np.full(len(problem.ders), np.nan if reactive.scheme == "qcon" else reactive.q_per_p)
-    # A node has one ratio of q to p. Under qcon the upper end chooses it, and the lower end
-    # chooses only where the upper end is zero.
-    upper = _solve_end(solver, make_end(problem, UP, q_per_p))
-    lower = _solve_end(solver, make_end(problem, DOWN, upper.q_per_p))
+    # Under qcon the end that is solved first chooses each node's ratio of q to p: try both.
+    orders = (UP, DOWN) if reactive.scheme == "qcon" else (UP,)
+    boxes = [_solve_ends(solver, problem, first) for first in orders]
+    lower, upper, q_per_p = max(boxes, key=lambda box: _worth(problem, box[1].p_mw - box[0].p_mw))
     nodes = tuple(
         NodeRange(
             der.bus,
             float(lower.p_mw[i]),
             float(upper.p_mw[i]),
-            float(np.nan_to_num(lower.q_per_p[i])),
+            float(q_per_p[i]),
             reactive.q_offset_mvar,
             reactive.q_slope_mvar,
             lower.limits[i],
@@ -81,6 +80,22 @@ def _end_solver(method: Method, c3: bool) -> EndSolver:
 
     solvers: dict[str, EndSolver] = {"cia": solve_cia, "paper": partial(solve_paper, c3=c3)}
     return solvers[method]
+
+
+def _solve_ends(solver: EndSolver, problem: Problem, first: int) -> tuple[_Corner, _Corner, Floats]:
+    """The lower end, the upper end, and the one ratio of q to p that each node has at both."""
+    reactive = problem.reactive
+    q_per_p = np.full(len(problem.ders), np.nan if reactive.scheme == "qcon" else reactive.q_per_p)
+    corners = {}
+    for sign in (first, -first):
+        corners[sign] = _solve_end(solver, make_end(problem, sign, q_per_p))
+        q_per_p = corners[sign].q_per_p
+    return corners[DOWN], corners[UP], np.nan_to_num(q_per_p)
+
+
+def _worth(problem: Problem, width_mw: Floats) -> float:
+    terms = np.log(width_mw + 1e-9) if problem.objective == "log" else width_mw
+    return float(np.dot([der.weight for der in problem.ders], terms))
 
 
 def _solve_end(solver: EndSolver, end: End) -> _Corner:

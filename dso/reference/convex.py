@@ -12,12 +12,11 @@ from grid_model.tree import Floats
 Expression = Any
 Constraints = list[Any]
 
-ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {},
-    {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3},
-    {"max_step_fraction": 0.6, "min_switch_step_length": 1e-3, "equilibrate_enable": False},
-)
-"""Clarabel can stall on the cones of a logarithm. Shorter steps keep it off their boundary."""
+_SCALED = {"equilibrate_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+_SHORT_STEPS = {"max_step_fraction": 0.7, "min_switch_step_length": 1e-3}
+ATTEMPTS: tuple[dict[str, Any], ...] = (_SCALED, _SCALED | _SHORT_STEPS, {}, _SHORT_STEPS)
+"""Our own scaling does better than Clarabel's. Where it stalls on the cones of a logarithm,
+shorter steps keep it off their boundary. No attempt loosens the tolerance on feasibility."""
 
 
 class Ders:
