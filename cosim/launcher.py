@@ -46,7 +46,7 @@ def run_scenario(
     folder = choose_folder(out)
     if net is not None:
         scenario = _with_net(scenario, net, folder)
-    orders = {"scenario": scenario_text(scenario), "run": name, "epoch": epoch}
+    orders: dict[str, Any] = {"scenario": scenario_text(scenario), "run": name, "epoch": epoch}
 
     with Children() as children:
         if endpoint:

@@ -24,17 +24,17 @@ class _Section(BaseModel):
 
 
 class RunSettings(_Section):
-    steps: int | None = Field(None, ge=1, le=10**9)
+    steps: int | None = Field(default=None, ge=1, le=10**9)
     """By default, as many as the signal has."""
     loop: bool = False
     """Repeat a signal file that is shorter than `steps`. The bundled signal always repeats."""
-    speed: float | None = Field(None, gt=0, le=1e6)
+    speed: float | None = Field(default=None, gt=0, le=1e6)
     """Real time at this speed-up. By default, lock step."""
-    steps_in_flight: int | None = Field(None, ge=1, le=4096)
+    steps_in_flight: int | None = Field(default=None, ge=1, le=4096)
     """1 is strict lock step. Results do not depend on it; the default suits the fleet's size."""
     baseline: bool = True
     engine: Literal["auto", "pandapower", "power-grid-model"] = "auto"
-    timeout_s: float = Field(120.0, gt=0)
+    timeout_s: float = Field(default=120.0, gt=0)
 
 
 class Lane(_Section):
@@ -68,7 +68,7 @@ class AgentsSettings(_Section):
     hosts: Annotated[int, Field(ge=1, le=1000)] | dict[Name, Buses] | None = None
     """How many hosts share the nodes, or each one's nodes. The grid enforces this."""
     per_node: bool = False
-    command_timeout_s: float = Field(20.0, gt=0)
+    command_timeout_s: float = Field(default=20.0, gt=0)
     costs: dict[str, float] = Field(default_factory=dict)
     """Per MWh and by bus, for the merit order."""
 
@@ -81,11 +81,13 @@ class AgentsSettings(_Section):
 
 class Scenario(_Section):
     format_version: int = FORMAT_VERSION
-    grid: GridSettings = GridSettings()
-    signal: SignalSettings = SignalSettings()
+    grid: GridSettings = GridSettings.model_validate({})
+    signal: SignalSettings = SignalSettings.model_validate({})
     run: RunSettings = RunSettings()
-    strategy: tuple[Lane, ...] = Field((Lane(name="grid-aware"),), min_length=1)
-    aggregator: tuple[AggregatorSettings, ...] = Field((AggregatorSettings(),), min_length=1)
+    strategy: tuple[Lane, ...] = Field(default=(Lane(name="grid-aware"),), min_length=1)
+    aggregator: tuple[AggregatorSettings, ...] = Field(
+        default=(AggregatorSettings(),), min_length=1
+    )
     agents: AgentsSettings = AgentsSettings()
     device: tuple[DeviceSettings, ...] = ()
     faults: Faults = Faults()

@@ -17,7 +17,7 @@ class _Settings(BaseModel):
 
     nodes: list[str | int] | None = None
     """By default, every node that has no other device."""
-    ramp_mw_per_s: float | None = Field(None, gt=0)
+    ramp_mw_per_s: float | None = Field(default=None, gt=0)
 
 
 class Ideal(_Settings):
@@ -28,16 +28,16 @@ class Battery(_Settings):
     kind: Literal["battery"] = "battery"
     power_mw: float = Field(gt=0)
     energy_mwh: float = Field(gt=0)
-    efficiency: float = Field(0.9, gt=0, le=1)
+    efficiency: float = Field(default=0.9, gt=0, le=1)
     """Of a round trip, split evenly between charging and discharging."""
-    initial_charge: float = Field(0.5, ge=0, le=1)
+    initial_charge: float = Field(default=0.5, ge=0, le=1)
 
 
 class Pv(_Settings):
     kind: Literal["pv"] = "pv"
     available_mw: NonNegativeFloat | Annotated[list[NonNegativeFloat], Field(min_length=1)]
     """A list gives one value for each `available_step_s`, and its last one holds on."""
-    available_step_s: float = Field(900.0, gt=0)
+    available_step_s: float = Field(default=900.0, gt=0)
 
 
 class FlexibleLoad(_Settings):

@@ -73,9 +73,8 @@ class _Dso(Member):
                 self._buses_of[message.host] = buses
                 for interval in self._issued:
                     self._publish_ranges(interval, message.host)
-        elif isinstance(message, messages.Capacities):
-            if self._recall_until is not None and message.interval not in self._issued:
-                self._issue(message)
+        elif isinstance(message, messages.Capacities) and self._recall_until is not None:
+            self._recall(message)
 
     def advance(self) -> float:
         if not self._aggregator_of or not self._has_recalled():
@@ -103,6 +102,10 @@ class _Dso(Member):
         while len(steps) < INTERVALS_AT_ONCE:
             steps.append(timing.interval_end(steps[-1]))
         return [step for step in steps if step < timing.steps]
+
+    def _recall(self, capacities: messages.Capacities) -> None:
+        if capacities.interval not in self._issued:
+            self._issue(capacities)
 
     def _has_recalled(self) -> bool:
         if self._recall_until is None:

@@ -79,8 +79,9 @@ class Collector:
         injections = np.empty((end - first, len(self._lanes), 3, len(columns)))
         for index, name in enumerate(self._lanes):
             lane = setpoints.lanes[name]
-            for quantity, values in enumerate((lane.p_mw, lane.q_mvar, lane.q_slope_mvar)):
-                injections[:, index, quantity] = values
+            injections[:, index, 0] = lane.p_mw
+            injections[:, index, 1] = lane.q_mvar
+            injections[:, index, 2] = lane.q_slope_mvar
         latest = min(self._timing.interval_end(first), end - 1 + self._hold_steps)
         until = max(end, min(setpoints.valid_until_step, latest))
         if not frames and self._timing.speed:

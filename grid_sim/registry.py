@@ -27,7 +27,7 @@ class Registry:
     ) -> None:
         """`label_of` turns a user's name for a bus into its label, or raises InputError."""
         self._plan, self._label_of = plan, label_of
-        self._owners = owners and {host: dict.fromkeys(buses) for host, buses in owners.items()}
+        self._owners = {host: dict.fromkeys(buses) for host, buses in (owners or {}).items()}
         self._column = {node.bus: column for column, node in enumerate(plan.nodes)}
         self._host_of: dict[str, str] = {}
         self._buses_of: dict[str, list[str]] = {}
@@ -69,7 +69,7 @@ class Registry:
 
     def describe(self, buses: Sequence[str]) -> str:
         """Name the agents of some nodes for a message, with their hosts where these are known."""
-        expected = {bus: host for host, own in (self._owners or {}).items() for bus in own}
+        expected = {bus: host for host, own in self._owners.items() for bus in own}
         hosts = [self._host_of.get(bus) or expected.get(bus) for bus in buses]
         known = [host for host in dict.fromkeys(hosts) if host]
         return f"the agents of {_some(buses)}" + (f" (host {_some(known)})" if known else "")

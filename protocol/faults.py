@@ -26,11 +26,11 @@ class Faults(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     seed: int = 0
-    loss: float = Field(0.0, ge=0, lt=1)
+    loss: float = Field(default=0.0, ge=0, lt=1)
     """The share of messages that a receiver does not get."""
-    duplicates: float = Field(0.0, ge=0, le=1)
-    delay_s: float = Field(0.0, ge=0)
-    jitter_s: float = Field(0.0, ge=0)
+    duplicates: float = Field(default=0.0, ge=0, le=1)
+    delay_s: float = Field(default=0.0, ge=0)
+    jitter_s: float = Field(default=0.0, ge=0)
     """A further delay, drawn evenly up to this, which also reorders messages."""
     outages: tuple[Outage, ...] = ()
 

@@ -36,7 +36,7 @@ class Message(Record):
     MAX_BYTES: ClassVar[int] = 32 * MEBIBYTE
 
     version: Literal[1] = 1
-    epoch: str = Field("", max_length=64)
+    epoch: str = Field(default="", max_length=64)
     """Tells this run from earlier ones of the same name. The link fills it in."""
 
     @property

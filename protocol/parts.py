@@ -39,26 +39,28 @@ class Span(Record):
 NOTHING = Span(p_min_mw=0.0, p_max_mw=0.0)
 
 
-class NodeRange(Span, Curve):
+class _AtBus(Record):
     bus: str
+
+
+class NodeRange(Curve, Span, _AtBus):
     p_min_limit: str = ""
     """What binds the lower end, such as "voltage at 736"."""
     p_max_limit: str = ""
 
 
-class Node(Record):
+class Node(_AtBus):
     """What is known of a DER node without any grid data."""
 
-    bus: str
     aggregator: Name
     feeder_bus: Index = 0
     """Its position in the feeder's list of buses, for observers."""
     aliases: list[str] = Field(default_factory=list)
     """Other names that the scenario uses for the bus, such as its index."""
     rating: Span = Span(p_min_mw=-LARGEST, p_max_mw=LARGEST)
-    import_share: float = Field(0.0, ge=0, le=1)
+    import_share: float = Field(default=0.0, ge=0, le=1)
     """Its part, by nameplate, of its aggregator's fleet."""
-    export_share: float = Field(0.0, ge=0, le=1)
+    export_share: float = Field(default=0.0, ge=0, le=1)
     cost_per_mwh: float | None = None
     merit_rank: Index = 0
     """0 for its aggregator's cheapest nodes. Nodes of equal cost share a rank."""

@@ -14,9 +14,9 @@ class Timing(BaseModel):
     steps: int = Field(ge=1, le=10**9)
     step_s: float = Field(gt=0)
     interval_s: float = Field(gt=0)
-    speed: float | None = Field(None, gt=0)
+    speed: float | None = Field(default=None, gt=0)
     """Run seconds in a second of the wall clock. None is lock step."""
-    window_steps: int = Field(1, ge=1, le=100_000)
+    window_steps: int = Field(default=1, ge=1, le=100_000)
     """In lock step, how far commands may run ahead of the steps that are judged."""
     start_unix_s: float | None = None
     """In real time, when step 0 starts. None until every role is there."""

@@ -1,0 +1,273 @@
+"""Real brokers, and the roles as tasks of this process, which saves importing pandapower again."""
+
+import asyncio
+import csv
+import getpass
+import json
+import socket
+import subprocess
+import threading
+import time
+from contextlib import aclosing, asynccontextmanager, contextmanager
+from dataclasses import replace
+from functools import cache
+from unittest.mock import patch
+
+import aiomqtt
+
+from aggregator.service import serve_aggregator
+from cosim.results.recorder import FolderRecorder
+from cosim.scenario import Scenario
+from cosim.setups.dso import dso_setup
+from cosim.setups.fleet import agent_settings, aggregator_setup, load_signals
+from cosim.setups.grid import grid_setup
+from cosim.study import Study
+from der_agent.service import serve_host
+from dso.service import serve_dso
+from grid_sim.judge import Judge
+from grid_sim.service import serve_grid
+from protocol.endpoint import Endpoint
+from protocol.link import Wire
+from protocol.member import observe
+from protocol.parts import Claim
+from protocol.session import stop_tasks
+from tests.support import CASES, FEEDERFLEX, ROOT, require_program
+
+PATIENCE_S = 120
+FORK = {"network": str(CASES / "fork.json"), "der": "east,west"}
+UNRULY = str(ROOT / "tests" / "unruly_strategies.py")
+RESULT_FILES = "summary.json", "steps.csv", "dispatch.csv", "capacities.json", "worst_steps.json"
+
+
+def wait_until(condition, what):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited in vain for {what}"
+        time.sleep(0.02)
+    return result
+
+
+async def until(condition, what):
+    await asyncio.to_thread(wait_until, condition, what)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class LocalMosquitto:
+    """On loopback and without persistence, so that it comes back empty."""
+
+    def __init__(self, folder, settings="allow_anonymous true"):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._program = require_program("mosquitto")
+        self._config = folder / "mosquitto.conf"
+        self._config.write_text(
+            f"user {getpass.getuser()}\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
+            f"log_dest none\nlistener {self.port} 127.0.0.1\n{settings}\n"
+        )
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self):
+        self._process = subprocess.Popen([self._program, "-c", self._config])
+        wait_until(self._listens, "Mosquitto")
+
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
+    def _listens(self):
+        assert self._process.poll() is None, "Mosquitto has stopped"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+@contextmanager
+def running_broker(kind, folder):
+    """Gives the URL of a broker of that kind: "embedded" or "mosquitto"."""
+    if kind == "mosquitto":
+        with LocalMosquitto(folder) as mosquitto:
+            yield mosquitto.url
+        return
+    command = [*FEEDERFLEX, "broker", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().strip()
+        finally:
+            process.terminate()
+
+
+class _RememberingStudy(Study):
+    def capacities(self, interval=0, warm_start=None):
+        known = self.__dict__.setdefault("known", {})
+        if interval not in known:
+            known[interval] = super().capacities(interval, warm_start)
+        return known[interval]
+
+
+@cache
+def _study(settings_json):
+    return _RememberingStudy(Scenario(grid=json.loads(settings_json)).grid)
+
+
+@cache
+def _judge(network, limits, buses, **options):
+    """Building one takes a second of probing, and it keeps nothing from one run to the next."""
+    return Judge(network, limits, buses, **options)
+
+
+def _grid_setup(scenario, study):
+    def remembered(network, limits, buses, **options):
+        return _judge(network, limits, tuple(buses), **options)
+
+    with patch("cosim.setups.grid.Judge", remembered):
+        return grid_setup(scenario, study, load_signals(scenario))
+
+
+class Stage:
+    """One run. Roles can be started, and cut off, one by one."""
+
+    def __init__(self, url, folder, scenario=None, name=None, **sections):
+        self.scenario = scenario or Scenario(**sections)
+        self.folder = folder
+        self.study = _study(self.scenario.grid_settings.model_dump_json())
+        name = name or f"test-{abs(hash(folder))}"
+        timeout_s = self.scenario.run.timeout_s
+        self.wire = Wire(Endpoint.parse(url), name, timeout_s, self.scenario.faults)
+        self.tasks = {}
+        self.steps_done = 0
+        self._before_going_on = lambda _: None
+
+    @property
+    def roles(self):
+        return ["grid", "dso", *self.scenario.signals, *self.scenario.agents.host_names]
+
+    def start(self, *names, claim=None, **changes):
+        """`changes` go into the setup of the DSO."""
+        scenario = self.scenario
+        for name in names or self.roles:
+            if name == "grid":
+                setup = _grid_setup(scenario, self.study)
+                recorder = FolderRecorder(self.folder, scenario, setup, "test", self._progress)
+                service = serve_grid(self.wire, setup, recorder)
+            elif name == "dso":
+                service = serve_dso(self.wire, replace(dso_setup(self.study), **changes))
+            elif name in scenario.signals:
+                service = serve_aggregator(self.wire, aggregator_setup(scenario, name))
+            else:
+                own = claim or Claim(per_node=scenario.agents.per_node)
+                service = serve_host(self.wire, name, own, agent_settings(scenario))
+            self.tasks[name] = asyncio.create_task(service)
+
+    async def stop(self, *names):
+        for name in names or list(self.tasks):
+            task = self.tasks.pop(name)
+            task.cancel()
+            await asyncio.wait([task])
+            await stop_tasks([task])
+
+    def hold_at(self, step):
+        """Keep the judge at `step` until the event is set."""
+        go_on = threading.Event()
+        self._before_going_on = lambda steps: steps < step or go_on.wait(PATIENCE_S)
+        return go_on
+
+    async def reach(self, step):
+        await until(lambda: self.steps_done >= step or self.tasks["grid"].done(), f"step {step}")
+
+    async def finish(self):
+        async with asyncio.timeout(5 * PATIENCE_S):
+            await asyncio.gather(*self.tasks.values())
+        return Results(self.folder)
+
+    def play(self):
+        async def whole():
+            self.start()
+            return await self.finish()
+
+        return asyncio.run(whole())
+
+    async def first(self, kind, condition=lambda _: True):
+        """The first message of that kind that an observer sees."""
+        async with (
+            asyncio.timeout(PATIENCE_S),
+            aclosing(observe(self.wire, kind.filters())) as all_,
+        ):
+            async for message in all_:
+                if isinstance(message, kind) and condition(message):
+                    return message
+        raise AssertionError("the observer has stopped")
+
+    @asynccontextmanager
+    async def raw_client(self):
+        """Gives a function that publishes any bytes on a topic of this run."""
+        endpoint = self.wire.endpoint
+        async with aiomqtt.Client(endpoint.host, endpoint.port) as client:
+
+            async def publish(topic, payload, retain=False):
+                await client.publish(f"feederflex/v1/{self.wire.run}/{topic}", payload, 1, retain)
+
+            yield publish
+
+    def _progress(self, steps, _):
+        self.steps_done = steps
+        self._before_going_on(steps)
+
+
+class Results:
+    """A run's folder, read with nothing from the product."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.summary = self.document("summary.json")
+        self.lanes = self.summary["strategies"]
+
+    def document(self, name):
+        return json.loads((self.folder / name).read_text())
+
+    def rows(self, name, lane):
+        with (self.folder / name).open(newline="", encoding="utf-8") as file:
+            return [row for row in csv.DictReader(file) if row["strategy"] == lane]
+
+    def column(self, name, lane="grid-aware"):
+        return [float(row[name]) for row in self.rows("steps.csv", lane)]
+
+    def node(self, bus, lane="grid-aware", name="p_mw"):
+        return [float(row[name]) for row in self.rows("dispatch.csv", lane) if row["bus"] == bus]
+
+    def contents(self):
+        return {name: (self.folder / name).read_bytes() for name in RESULT_FILES}
+
+    def dropped(self, role):
+        return self.document("run.json")["dropped"].get(role, {})
+
+    def outside_ranges(self, lane):
+        """The rows of dispatch.csv that pass the range of their interval."""
+        intervals = self.document("capacities.json")["intervals"]
+        outside = []
+        for row in self.rows("dispatch.csv", lane):
+            time_s = int(row["step"]) * self.summary["step_s"]
+            ends = [
+                (node["p_min_mw"], node["p_max_mw"])
+                for interval in intervals
+                if interval["valid_from_s"] <= time_s < interval["valid_until_s"]
+                for node in interval["nodes"]
+                if node["bus"] == row["bus"]
+            ]
+            low, high = ends[0] if ends else (0, 0)
+            if not low <= float(row["p_mw"]) <= high:
+                outside.append(row)
+        return outside
+
+
+def signal_file(path, values, step_s=2):
+    path.write_text("time_s,p_mw\n" + "".join(f"{k * step_s},{v}\n" for k, v in enumerate(values)))
+    return {"file": str(path)}
