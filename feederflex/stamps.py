@@ -31,7 +31,7 @@ _ZONE_HOURS = {
 
 _MONTH = rf"(?P<month_name>{'|'.join(_MONTHS)})[a-zä]{{0,6}}\.?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_WEEKDAY = r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]{0,8}\.?,? )?"
 _DATES = (
     r"(?P<year>\d{4})[-/.年](?P<month>\d\d?)[-/.月](?P<day>\d\d?)日?",
     # `first` and `second` are day and month, in an order that the caller settles.

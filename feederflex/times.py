@@ -121,6 +121,9 @@ def _past_midnight(clock_s: Floats, period_s: float) -> Floats:
 
 def _from_numbers(table: Table, column: str) -> Timeline:
     values = table.numbers(column)
+    if (absurd := np.abs(values) > _EPOCH_RANGE_S[1] * 1e9).any():
+        row = int(absurd.argmax())
+        raise InputError(f"{table.place(row, column)}: {values[row]:g} is no time. Correct it.")
     for unit_s in 1.0, 1e-3, 1e-6, 1e-9:
         stated = time_unit_s(column) in (None, unit_s)
         if stated and _EPOCH_RANGE_S[0] < values[0] * unit_s < _EPOCH_RANGE_S[1]:

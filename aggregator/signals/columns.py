@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 
 def long_samples(table: Table, settings: SignalSettings) -> Samples:
+    if len(table) == 1 and len(table.unnamed) == len(table.columns) > 3 and not settings.column:
+        return _row_samples(table)
     picked = None if settings.column is None else named_column(table, settings.column)
     timer = None if settings.time_column in (None, "none") else settings.time_column
     times = [] if timer is None else [named_column(table, timer)]
@@ -63,6 +65,15 @@ def named_column(table: Table, name: str) -> str:
         f"{table.source} has no column {name!r}.{did_you_mean(name, table.columns)} "
         f"Its columns are: {listing(table.columns)}."
     )
+
+
+def _row_samples(table: Table) -> Samples:
+    """A vector saved as one row, as MATLAB does."""
+    for position, column in enumerate(table.columns, start=1):
+        if column != f"column {position}":
+            raise InputError(f"{table.place(0)}: cell {position} is empty. Write NaN for a gap.")
+    values = np.concatenate([table.numbers(column, empty=np.nan) for column in table.columns])
+    return Samples(values, None, lambda sample: table.place(0, table.columns[sample]), None)
 
 
 def _counts_samples(table: Table, column: str) -> bool:
@@ -120,6 +131,7 @@ def _runs_one_way(table: Table, column: str) -> bool:
 
 def _only_value_column(table: Table, columns: list[str]) -> str:
     numeric = [column for column in columns if table.kind(column) == "number"]
+    numeric = [column for column in numeric if not _is_label(table, column)] or numeric
     if len(numeric) > 1:
         raise InputError(
             f"{table.source} has {len(numeric)} columns of values: {listing(numeric)}. Pick one "
@@ -132,6 +144,11 @@ def _only_value_column(table: Table, columns: list[str]) -> str:
         )
     # Without a column of numbers, reading the likeliest one names the cell at fault.
     return (numeric or columns)[-1]
+
+
+def _is_label(table: Table, column: str) -> bool:
+    """A number such as "datasetId" that every row repeats."""
+    return name_words(column)[-1:] == ["id"] and len(set(table.texts(column))) == 1
 
 
 def _clock_and_date(table: Table, times: list[str], *, chosen: bool) -> tuple[str, str | None]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aggregator.signals.columns import named_column
 from aggregator.signals.series import Floats, Samples, repaired
 from aggregator.signals.settings import SignalSettings
 from feederflex import InputError
@@ -25,7 +26,7 @@ def wide_samples(table: Table, days: list[str], settings: SignalSettings) -> Sam
     midnights_s = _midnights_s(table, days, settings)
     days = [days[position] for position in np.argsort(midnights_s)]
     midnights_s = np.sort(midnights_s)
-    timeline = read_timeline(table, table.columns[0])
+    timeline = read_timeline(table, _clock_column(table, settings))
     clock_s = timeline.written_s[0] % DAY_S + timeline.elapsed_s
     values = np.array([table.numbers(day, empty=np.nan) for day in days])
     notes: list[str] = []
@@ -40,6 +41,12 @@ def wide_samples(table: Table, days: list[str], settings: SignalSettings) -> Sam
 
     whole = Timeline(np.round(written_s - written_s[0], 6), written_s, "date")
     return Samples(values.ravel(), whole, place, None, tuple(notes))
+
+
+def _clock_column(table: Table, settings: SignalSettings) -> str:
+    if settings.time_column is not None:
+        return named_column(table, settings.time_column)
+    return next((each for each in table.columns if table.kind(each) == "time"), table.columns[0])
 
 
 def _picked_day(table: Table, days: list[str], settings: SignalSettings) -> str:

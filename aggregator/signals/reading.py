@@ -61,11 +61,19 @@ def _bundled(settings: SignalSettings) -> Series:
 
 
 def _stated_unit(table: Table, samples: Samples) -> str | None:
-    """From a name such as "p_kw" or "Frequency (Hz)", or from "Unit: kW" beside the table."""
+    """From a name such as "p_kw" or "Frequency (Hz)", a column of units, or "Unit: kW" above."""
     name = re.sub(r"(?<=[a-z])(?=[kKMG]W)|(?<=[a-ln-z])(?=Hz)", " ", samples.column or "")
     words = re.findall(r"[^\W\d_]+", name)
     # A lone W may be a phase or a compass point, so it counts only at the end of a longer name.
     stated = [word for word in words if word.lower() != "w"] + words[1:][-1:]
+    if (column := table.find("unit", "units", "einheit")) is not None:
+        units = table.texts(column)
+        if (row := next((n for n, each in enumerate(units) if each != units[0]), None)) is not None:
+            raise InputError(
+                f"{table.place(row, column)}: the unit changes from {units[0]!r} to "
+                f"{units[row]!r}. Keep one series in the file."
+            )
+        stated.append(units[0])
     stated.append(table.facts.get("unit") or table.facts.get("units", ""))
     return next((_UNITS[word.lower()] for word in stated if word.lower() in _UNITS), None)
 

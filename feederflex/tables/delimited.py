@@ -27,14 +27,14 @@ log = logging.getLogger(__name__)
 
 
 def delimited_grid(text: str, source: str) -> Grid:
-    check_extent(source, text.count("\n"), 0)
+    check_extent(source, rows=text.count("\n"))
     if declared := re.match(r'"?sep=([,;|:\t ])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = _find_delimiter(_sample(text), source)
     if delimiter == " ":
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
-    check_extent(source, 0, text.count(delimiter))
+    check_extent(source, cells=text.count(delimiter))
     cut = _cut_quoted if '"' in text else _cut_plain
     cells, counts, lines = cut(text, delimiter, source)
     widths = np.array(counts, dtype=np.int64)
@@ -45,7 +45,7 @@ def delimited_grid(text: str, source: str) -> Grid:
 def _cut_plain(text: str, delimiter: str, source: str) -> _Cut:
     """Without quotes, a line is a row. This is twice as fast as the csv module."""
     counts = [line.count(delimiter) + 1 for line in text.split("\n")]
-    check_extent(source, 0, len(counts) * max(counts))
+    check_extent(source, rows=len(counts), columns=max(counts))
     return text.replace("\n", delimiter).split(delimiter), counts, np.arange(len(counts)) + 1
 
 

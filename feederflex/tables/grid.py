@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from feederflex.errors import InputError
 
 MAX_ROWS = 20_000_000
+MAX_COLUMNS = 100_000
 MAX_CELLS = 50_000_000
 
 
@@ -53,14 +54,19 @@ class Grid:
 def pad_rows(source: str, cells: Sequence[str], widths: NDArray[np.int64]) -> NDArray[Any]:
     """Cut a run of cells into rows of these widths, and pad the short ones."""
     width = int(widths.max(initial=0))
-    check_extent(source, len(widths), len(widths) * width)
+    check_extent(source, rows=len(widths), columns=width)
     matrix = np.full((len(widths), width), "", dtype=object)
     matrix[np.arange(width) < widths[:, None]] = np.fromiter(cells, object, len(cells))
     return matrix
 
 
-def check_extent(source: str, rows: int, cells: int) -> None:
-    for count, limit, what in (rows, MAX_ROWS, "rows"), (cells, MAX_CELLS, "cells"):
+def check_extent(source: str, *, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+    """Refuse a table as soon as one of its counts is known to pass a limit."""
+    for count, limit, what in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (max(cells, rows * columns), MAX_CELLS, "cells"),
+    ):
         if count > limit:
             raise InputError(
                 f"{source} has more than {limit:,} {what}, the limit for a table. "

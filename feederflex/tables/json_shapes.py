@@ -18,7 +18,7 @@ _MAX_DEPTH = 6
 
 def json_grids(text: str, path: Path) -> dict[str, Grid]:
     """Every table in the document, by the keys that lead to it."""
-    check_extent(str(path), 0, text.count(","))
+    check_extent(str(path), cells=text.count(","))
     if re.match(r"\s*\{.*\}[ \t]*\n\s*\{", text):  # JSON Lines
         text = "[" + re.sub(r"\}(?=[ \t]*\n\s*\{)", "},", text) + "]"
     grids = dict(_tables(parse_json(text, path), str(path), (), {}))
@@ -64,7 +64,7 @@ def _from_object(node: dict[str, Any], source: str) -> Grid | None:
             return _from_records([{"": key, **value} for key, value in node.items()], source)
     if all(isinstance(value, dict) and _is_keyed_by_row(value) for value in values):
         index = list(dict.fromkeys(key for value in values for key in value))
-        check_extent(source, len(index), len(index) * len(node))
+        check_extent(source, rows=len(index), columns=len(node))
         columns = {name: [column.get(key) for key in index] for name, column in node.items()}
         return _from_columns({"": index, **columns}, source)
     if _is_list_of(node.get("columns"), str | int) and _is_list_of(node.get("data"), list):
@@ -84,7 +84,7 @@ def _from_records(records: list[dict[str, Any]], source: str) -> Grid:
     if any(isinstance(value, dict) for value in records[0].values()):
         records = [_flatten(record) for record in records]
     names = dict.fromkeys(key for record in records for key in record)
-    check_extent(source, len(records), len(records) * len(names))
+    check_extent(source, rows=len(records), columns=len(names))
     return _from_columns({name: [each.get(name) for each in records] for name in names}, source)
 
 
@@ -94,7 +94,7 @@ def _from_columns(columns: Mapping[str, Sequence[Any]], source: str) -> Grid:
         counts = ", ".join(f"{name!r} has {len(column)}" for name, column in columns.items())
         raise InputError(f"{source}: the lists differ in length: {counts}. Make them equal.")
     count = max(lengths, default=0) + 1
-    check_extent(source, count, count * len(columns))
+    check_extent(source, rows=count, columns=len(columns))
     cells = np.empty((count, len(columns)), dtype=object)
     for position, (name, column) in enumerate(columns.items()):
         cells[:, position] = np.fromiter(map(_text, [name, *column]), object, count)

@@ -46,7 +46,7 @@ def lay_out(grid: Grid, path: Path, expected: Sequence[str]) -> Table:
     facts = {**_title_facts(grid.cells[: header.row]), **grid.facts}
     cells = body.cells if len(used) == len(names) else body.cells[:, used]
     body = replace(body, cells=cells, facts=facts)
-    return Table(path, [names[n] for n in used], body)
+    return Table(path, {n + 1: names[n] for n in used}, body)
 
 
 def _without_margins(grid: Grid) -> Grid:

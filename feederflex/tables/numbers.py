@@ -13,6 +13,7 @@ _MISSING = frozenset(
     ("", "-", "--", "–", "—", "?", "na", "n/a", "n/e", "#n/a", "#nv", "nan", "null", "none", "\\n")
 )
 _RESPELL = str.maketrans({"−": "-", "–": "-", "‐": "-", "’": " ", "'": " ", "\u200b": None})
+_LONGEST_NUMBER = 400
 _PLAIN = re.compile(r"[-+.,0-9eE]*")
 
 
@@ -40,6 +41,8 @@ def possible_marks(cell: str) -> str:
     """The decimal marks with which a cell is a number: both for "7" and for "1,234"."""
     if isinstance(cell, StoredNumber):
         return ".,"
+    if len(cell) > _LONGEST_NUMBER:
+        return ""
     cell = _tidy(cell)
     return "".join(mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell))
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -24,12 +24,13 @@ log = logging.getLogger(__name__)
 class Table:
     """Rows count from 0. A column without a name is called "column 1", "column 2" and so on."""
 
-    def __init__(self, path: Path, names: Sequence[str], body: Grid) -> None:
+    def __init__(self, path: Path, names: Mapping[int, str], body: Grid) -> None:
+        """`names` holds each column's name by its number in the file, or "" for none."""
         self.path = path
         self.source = body.source
         """The path, with the sheet where there are several."""
-        self.columns = tuple(name or f"column {n + 1}" for n, name in enumerate(names))
-        self.unnamed = frozenset(self.columns) - frozenset(names)
+        self.columns = tuple(name or f"column {number}" for number, name in names.items())
+        self.unnamed = frozenset(self.columns) - frozenset(names.values())
         self.lines = body.lines
         """Each row's number in the file."""
         self.facts = {fold(key): value for key, value in body.facts.items()}

@@ -92,7 +92,7 @@ class _Workbook:
             cells += texts
             widths.append(len(texts))
             lines.append(int(row.get("r", lines[-1] + 1)))
-            check_extent(source, len(widths), len(cells))
+            check_extent(source, rows=len(widths), cells=len(cells))
         counts = np.array(widths, dtype=np.int64)
         return Grid(source, pad_rows(source, cells, counts), np.array(lines)[1:], counts, "row")
 

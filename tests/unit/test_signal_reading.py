@@ -40,6 +40,8 @@ def read_text(folder, content, **settings):
         "HDR,DEMAND\nVD,20240131000000,5\nVD,20240131000002,-3\nVD,20240131000004,7\nFTR,3",
         "# step_s = 2\np\n5\n-3\n7\n",
         "time_s,p_kw\n0,5000\n2,-3000\n4,7000\n",
+        "time_s,datasetId,p,unit\n0,177,5000,kW\n2,177,-3000,kW\n4,177,7000,kW\n",
+        "Zeit;p\nMi. 01.05.19 00:00:00;5\nMi. 01.05.19 00:00:02;-3\nMi. 01.05.19 00:00:04;7\n",
         "Unit: kW\ntime_s,p\n0,5000\n2,-3000\n4,7000\n",
         "time,p\ns,kW\n0,5000\n2,-3000\n4,7000\n",
         {"step_s": 2, "unit": "kW", "values": [5000, -3000, 7000]},
@@ -58,6 +60,10 @@ def test_every_layout_gives_the_same_signal(tmp_path, content):
 def test_without_times_the_step_is_the_users_to_give(tmp_path, content):
     assert "add --signal-step" in refusal(read_text, tmp_path, content)
     assert read_text(tmp_path, content, step_s=4) == ([5, -3, 7], 4)
+
+
+def test_a_single_row_is_a_vector_of_samples(tmp_path):
+    assert read_text(tmp_path, "0.5,-3,7,2\n", step_s=1) == ([0.5, -3, 7, 2], 1)
 
 
 def test_a_date_and_an_hour_make_a_time(tmp_path):
@@ -110,6 +116,7 @@ def test_a_stated_date_order_settles_the_doubt(tmp_path):
         WIDE.replace("00:00:00,4", "24:00:00,4"),
         WIDE.removesuffix("00:00:00,4,7\n"),
         WIDE.replace("1/1/2024,1/2/2024", "20240101,20240102"),
+        ",Time,2024-01-01,2024-01-02\n0,0:00,1,4\n1,8:00,2,5\n2,16:00,3,6\n",
         "Time,2024-01-02,2024-01-01\n0:00,4,1\n8:00,5,2\n16:00,6,3\n",
     ],
 )
@@ -162,6 +169,8 @@ def test_repeats_are_settled_on_request(tmp_path, rule, value):
         ("1,0.5\n2,0.5\n3,0.5\n5,0.5\n", "line 4, column 'column 1': the count goes from 3 to 5"),
         ("time,p\nday 1 at 0:00,1\nday 1 at 0:15,1\n", "line 2, column 'time': 'day 1 at 0:00'"),
         ("time_s,p\n0,5 MW\n2,6 MW\n", "line 2, column 'p': '5 MW'"),
+        ("time_s,p,unit\n0,1,MW\n2,900,kW\n", "line 3, column 'unit': the unit changes"),
+        ("1,2,,4,5\n", "line 1: cell 3 is empty"),
         ("time_s,p\n0,\n2,\n", "every cell is empty"),
         ("time\n0:00:00\n0:00:02\n", "no column of values"),
     ],

@@ -168,10 +168,12 @@ def test_two_spellings_of_a_name_are_not_chosen_between(tmp_path):
     assert "could both be" in refusal(table_of(tmp_path, "P kW,P (kW)\n1,2\n").find, "p_kw")
 
 
-@pytest.mark.parametrize(("limit", "what"), [("MAX_ROWS", "rows"), ("MAX_CELLS", "cells")])
+@pytest.mark.parametrize(
+    ("limit", "what"), [("MAX_ROWS", "rows"), ("MAX_COLUMNS", "columns"), ("MAX_CELLS", "cells")]
+)
 def test_a_table_past_a_limit_is_refused(tmp_path, monkeypatch, limit, what):
     monkeypatch.setattr(grid, limit, 50)
-    assert f"more than 50 {what}" in refusal(table_of, tmp_path, "t,x\n" + "1,2\n" * 60)
+    assert f"more than 50 {what}" in refusal(table_of, tmp_path, ("1," * 60 + "\n") * 60)
 
 
 def test_names_that_would_run_as_formulas_come_back_as_they_were(tmp_path):
