@@ -17,6 +17,8 @@ from grid_model.profile import Profile
 # pandapower's Jacobian leaves out voltage-dependent loads, which then take many iterations.
 MAX_ITERATIONS = 60
 TOLERANCE_MVA = 1e-11
+# Beside a tiny impedance, rounding decides how far a flow converges. The tighter one goes first.
+ROUNDING_ALLOWANCES = 1, 32
 CANCELLING_PU = 1e-4
 VOLTAGE_SHARES = [CID_P, CID_Q, CZD_P, CZD_Q]
 
@@ -42,17 +44,16 @@ class SimulatedNet:
         self._profile_row: int | None = None
 
         # Converged or not, a flow leaves pandapower's internal case behind.
-        self._options: dict[str, float] = {}
+        self._tolerances_pu = [1e-8]
+        self._start_pu: float | None = None
         self.run()
         self.der_buses = self._connection_buses([int(bus) for bus in der_buses])
         self._sgens = pp.create_sgens(net, self.der_buses, p_mw=0.0)
         self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0)
-        self._options = {
-            # Despite its name, pandapower compares this with a mismatch in per unit.
-            "tolerance_mva": max(TOLERANCE_MVA / net.sn_mva, _rounding_floor_pu(self.case)),
-            # This is the default, but working it out again takes a third of a small flow's time.
-            "init_vm_pu": net._options["init_vm_pu"],
-        }
+        tight_pu, rounding_pu = TOLERANCE_MVA / net.sn_mva, _rounding_pu(self.case)
+        self._tolerances_pu = sorted({max(tight_pu, k * rounding_pu) for k in ROUNDING_ALLOWANCES})
+        # This is the default, but working it out again takes a third of a small flow's time.
+        self._start_pu = net._options["init_vm_pu"]
 
     @property
     def case(self) -> dict[str, Any]:
@@ -75,6 +76,9 @@ class SimulatedNet:
 
     def run(self) -> bool:
         """Say whether the flow converged. The result tables mean nothing unless it did."""
+        return any(map(self._run_to, self._tolerances_pu))
+
+    def _run_to(self, tolerance_pu: float) -> bool:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -83,7 +87,9 @@ class SimulatedNet:
                     max_iteration=MAX_ITERATIONS,
                     numba=False,
                     lightsim2grid=False,
-                    **self._options,
+                    # Despite its name, pandapower compares this with a mismatch in per unit.
+                    tolerance_mva=tolerance_pu,
+                    init_vm_pu=self._start_pu,
                 )
         except pp.LoadflowNotConverged:
             return False
@@ -109,8 +115,8 @@ class SimulatedNet:
         return list(connections.tolist())
 
 
-def _rounding_floor_pu(case: dict[str, Any]) -> float:
+def _rounding_pu(case: dict[str, Any]) -> float:
     """Rounding leaves a mismatch in proportion to the largest admittance."""
     branch = case["branch"].real
     impedances = np.hypot(branch[:, BR_R], branch[:, BR_X])
-    return float(32 * np.finfo(float).eps / impedances[impedances > 0].min(initial=1.0))
+    return float(np.finfo(float).eps / impedances[impedances > 0].min(initial=1.0))

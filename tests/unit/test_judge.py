@@ -21,7 +21,7 @@ from tests.judged_feeders import (
     quirky_net,
     single_line,
 )
-from tests.support import IEEE37_DERS
+from tests.support import IEEE37_DERS, ROOT
 
 ENGINES = "pandapower", "power-grid-model"
 QUIRKY_DERS = [30, 50, 60, 100, 120, 120, 0]
@@ -249,3 +249,10 @@ def test_bad_arguments_are_named(quirky, quirky_judge):
         Judge(quirky, Limits(), [30], engine="fast")
     with pytest.raises(ValueError, match="each of the 7 DER buses"):
         judged(quirky_judge, [1.0, 2.0])
+
+
+def test_the_example_in_the_docs_prints_what_it_says(capsys):
+    page = (ROOT / "docs" / "grid-simulator.md").read_text("utf-8")
+    example = page.partition("```python\n")[2].partition("```")[0]
+    exec(example, {})
+    assert capsys.readouterr().out == example.rpartition("# ")[2]
