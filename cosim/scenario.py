@@ -112,6 +112,17 @@ class Scenario(_Section):
         nodes = [str(node) for each in self.aggregator for node in each.nodes or ()]
         return self.grid.model_copy(update={"der": list(dict.fromkeys(nodes))})
 
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_in_their_tables(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            for table, field in cls.model_fields.items():
+                if key not in cls.model_fields and key in getattr(
+                    field.annotation, "model_fields", ()
+                ):
+                    raise ValueError(f"{key!r} belongs under [{table}]. Move it there.")
+        return values
+
     @field_validator("strategy", mode="before")
     @classmethod
     def _names_are_lanes(cls, lanes: Any) -> Any:

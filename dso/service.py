@@ -40,7 +40,8 @@ class DsoSetup:
 
 
 async def serve_dso(wire: Wire, setup: DsoSetup) -> None:
-    filters = [*Plan.filters(), *Assignment.filters(), *messages.Capacities.filters()]
+    # Retained messages come in this order, so whoever has the plan has the earlier capacities.
+    filters = [*messages.Capacities.filters(), *Plan.filters(), *Assignment.filters()]
     await take_part(Link(wire, filters, "dso"), partial(_Dso, setup=setup))
 
 

@@ -153,7 +153,8 @@ class Link:
             async with asyncio.timeout(max(wait_s, 0.0)):
                 item = await self._inbox.get()
         except TimeoutError:
-            return None
+            item = None
+        self._keep_outages()
         try:
             return item and self._admit(*item)
         except Dropped as dropped:

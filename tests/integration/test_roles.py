@@ -200,10 +200,10 @@ def test_bad_messages_are_counted_and_change_nothing(url, calm, tmp_path):
 @pytest.mark.parametrize(
     ("absent", "named"),
     [
-        ("dso", "for the DSO"),
-        ("aggregator", "for the aggregator"),
-        ("der-2", r"for the agents of 718, 725, 732, 736 \(host der-2\)"),
-        ("grid", "for the grid simulator"),
+        ("dso", "the DSO"),
+        ("aggregator", "the aggregator"),
+        ("der-2", r"the agents of 718, 725, 732, 736 \(host der-2\)"),
+        ("grid", "the grid simulator"),
     ],
 )
 def test_a_wait_ends_and_names_who_is_missing(url, calm, tmp_path, absent, named):
@@ -214,7 +214,7 @@ def test_a_wait_ends_and_names_who_is_missing(url, calm, tmp_path, absent, named
         return await asyncio.gather(*stage.tasks.values(), return_exceptions=True)
 
     for error in asyncio.run(play()):
-        with pytest.raises(RunError, match=f"waited 2 s {named}"):
+        with pytest.raises(RunError, match=f"waited 2 s for .*{named}"):
             raise error
     assert not stage.folder.exists()
 

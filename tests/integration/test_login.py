@@ -1,0 +1,85 @@
+"""Passwords and TLS, against a Mosquitto of the test's own."""
+
+import asyncio
+import subprocess
+
+import pytest
+
+from feederflex import InputError
+from protocol.endpoint import Endpoint
+from protocol.link import Link, Wire
+from tests.stage import LocalMosquitto, until
+from tests.support import require_program
+
+PASSWORD = "c0rrect h@rse"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("login")
+    for name in ("broker", "other"):
+        request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
+        names = f"-subj /CN={name} -addext subjectAltName=IP:127.0.0.1"
+        command = f"{request} {names} -keyout {name}.key -out {name}.pem".split()
+        subprocess.run([require_program("openssl"), *command], cwd=folder, check=True)
+    command = [require_program("mosquitto_passwd"), "-b", "-c", "passwords", "der", PASSWORD]
+    subprocess.run(command, cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def port(folder):
+    settings = (
+        f"certfile {folder}/broker.pem\nkeyfile {folder}/broker.key\n"
+        f"allow_anonymous false\npassword_file {folder}/passwords"
+    )
+    with LocalMosquitto(folder, settings) as mosquitto:
+        yield mosquitto.port
+
+
+def connect(endpoint):
+    async def attempt():
+        async with Link(Wire(endpoint), []) as link:
+            listening = asyncio.ensure_future(link.receive(60))
+            await until(lambda: link.connected or listening.done(), "an answer")
+            while not link.connected:
+                await link.receive(0.05)
+            listening.cancel()
+            return link.connected
+
+    return asyncio.run(attempt())
+
+
+def test_the_right_password_and_authority_get_in(port, folder):
+    assert connect(Endpoint("127.0.0.1", port, True, "der", PASSWORD, folder / "broker.pem"))
+
+
+@pytest.mark.parametrize(
+    ("host", "user", "authority", "message"),
+    [
+        ("127.0.0.1", None, "broker.pem", "refused anonymous users"),
+        ("127.0.0.1", "der", "other.pem", "could not be verified"),
+        ("localhost", "der", "broker.pem", "could not be verified"),
+        ("127.0.0.1", "der", "passwords", "cannot read a CA certificate"),
+    ],
+)
+def test_what_retrying_cannot_mend_is_an_error(port, folder, host, user, authority, message):
+    with pytest.raises(InputError, match=message):
+        connect(Endpoint(host, port, True, user, user and PASSWORD, folder / authority))
+
+
+def test_a_wrong_password_ends_a_role_with_a_clear_message(cli, port, folder, monkeypatch):
+    monkeypatch.setenv("FEEDERFLEX_PASSWORD", "wr0ng")
+    url = f"mqtts://127.0.0.1:{port}"
+    outcome = cli("der", "--broker", url, "--username", "der", "--ca-file", folder / "broker.pem")
+    assert outcome.code == 2
+    assert "refused the user name 'der' or its password" in outcome.err
+    assert "wr0ng" not in outcome.err
+
+
+def test_a_password_file_is_read_without_its_line_end(cli, port, folder):
+    (folder / "secret").write_bytes(PASSWORD.encode() + b"\r\n")
+    login = "--username", "der", "--password-file", folder / "secret"
+    secure = "--broker", f"mqtts://127.0.0.1:{port}", "--ca-file", folder / "broker.pem"
+    outcome = cli("der", *login, *secure, "--timeout", 2)
+    assert (outcome.code, "waited 2 s for the grid simulator" in outcome.err) == (1, True)

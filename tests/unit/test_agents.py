@@ -1,0 +1,155 @@
+import numpy as np
+import pytest
+
+from der_agent.agents import Agents, AgentSettings
+from der_agent.devices import Battery, FlexibleLoad, Ideal, Pv
+from der_agent.pacing import LockStep, RealTime
+from protocol.codec import Dropped
+from protocol.parts import Curve, LaneCommand, Span
+from protocol.shelf import Shelf
+from tests.wire_samples import ASSIGNMENT, LANE, LOCK_STEP, NODES, REAL_TIME, command, ranges
+
+HOUR_S = 3600
+WIDE = ranges((-9, 9), (-9, 9))
+
+
+def act(agents, values, given, rule="proportional", step_s=2):
+    times_s = [step_s * step for step in range(len(values))]
+    return agents.act(LaneCommand(rule=rule, values=values), given, times_s)
+
+
+@pytest.mark.parametrize(
+    ("rule", "value", "expected"),
+    [
+        ("proportional", 2, [1.5, 0.5]),
+        ("proportional", -2, [-0.5, -1.5]),
+        ("proportional", 40, [3, 1]),
+        ("proportional", -40, [-1, -3]),
+        ("proportional", None, [0, 0]),
+        ("nameplate", 4, [2, 1]),
+        ("merit-order", 0.5, [0, 0.5]),
+        ("merit-order", -1.5, [-0.5, -3]),
+        ("proportional", {"a": -7, "elsewhere": 1}, [-1, 0]),
+    ],
+)
+def test_the_rules_within_the_range(rule, value, expected):
+    assert act(Agents(NODES, 2), [value], ranges(), rule).p_mw == [expected]
+
+
+def test_a_total_of_zero_gives_zero():
+    assert act(Agents(NODES, 2), [1, -1], ranges((0, 0), (-2, 0))).p_mw == [[0, 0], [0, -1]]
+
+
+def test_without_a_range_power_is_zero_and_the_curve_stays_on():
+    curve = Curve(q_offset_mvar=0.01, q_slope_mvar=-0.07)
+    lane = act(Agents(NODES, 2, curve=curve), [5], None, "nameplate")
+    assert (lane.p_mw, lane.q_mvar, lane.q_slope_mvar) == ([[0, 0]], [[0.01] * 2], [-0.07] * 2)
+
+
+def test_reactive_power_follows_what_is_delivered():
+    assert act(Agents(NODES, 2), [40], ranges(q_per_p=-0.5)).q_mvar == [[-1.5, -0.5]]
+
+
+def test_the_baseline_ignores_the_range_but_not_the_nameplate():
+    rated = NODES[0].model_copy(update={"rating": Span(p_min_mw=-4, p_max_mw=4)})
+    agents = Agents([rated, NODES[1]], 2, guarded=False)
+    for given in (ranges(), None):
+        assert act(agents, [20], given, "nameplate").p_mw == [[4, 10]]
+
+
+def test_a_ramp_never_carries_a_device_outside_a_range_that_shrinks():
+    agents = Agents(NODES, 2, devices=[Ideal(nodes=["a"], ramp_mw_per_s=0.5)])
+    assert act(agents, [4] * 4, ranges()).p_mw == [[1, 1], [2, 1], [3, 1], [3, 1]]
+    assert act(agents, [-9] * 2, ranges(a=(-1, 0.25))).p_mw == [[0.25, -3], [-0.75, -3]]
+    assert act(agents, [-9], None).p_mw == [[0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("device", "asked", "expected"),
+    [
+        # 0.9 each way: the 1 MWh in store gives 0.9, and filling 2 MWh takes 2 / 0.9.
+        (
+            Battery(nodes=[7], power_mw=1.5, energy_mwh=2, efficiency=0.81),
+            [0.5, 5, 5, -5, -5, -5],
+            [0.5, 0.4, 0, -1.5, -(2 / 0.9 - 1.5), 0],
+        ),
+        (
+            Pv(available_mw=[0, 2, 0.5], available_step_s=HOUR_S),
+            [1, 1, 1, 1, -1],
+            [0, 1, 0.5, 0.5, 0],
+        ),
+        (
+            FlexibleLoad(shed_mw=1, raise_mw=2, shift_mwh=1.5),
+            [5, 5, 5, -5, -5],
+            [1, 0.5, 0, -2, -1],
+        ),
+    ],
+    ids=["battery", "pv", "flexible load"],
+)
+def test_a_device_gives_what_it_can(device, asked, expected):
+    agents = Agents(NODES, HOUR_S, devices=[device])
+    p_mw = act(agents, [{"b": value} for value in asked], WIDE, step_s=HOUR_S).p_mw
+    assert [row[1] for row in p_mw] == pytest.approx(expected)
+
+
+def test_no_command_nor_device_leaves_the_range():
+    random = np.random.default_rng(1)
+    battery = Battery(nodes=["a"], power_mw=4, energy_mwh=0.01, ramp_mw_per_s=0.1)
+    agents = Agents(NODES, 2, devices=[battery, Ideal(ramp_mw_per_s=0.01)])
+    for _ in range(300):
+        low, high = (sign * random.choice([0, 0.01, 3], 2) for sign in (-1, 1))
+        values = (random.normal(size=5) * 10.0 ** random.integers(-3, 8)).tolist()
+        rule = str(random.choice(["proportional", "nameplate", "merit-order"]))
+        p_mw = act(agents, values, ranges(*zip(low, high, strict=True)), rule).p_mw
+        assert ((low <= p_mw) & (p_mw <= high)).all()
+
+
+def paced(kind, timing, *given):
+    shelf = Shelf(timing)
+    for each in given:
+        shelf.put(each)
+    settings = AgentSettings(command_timeout_s=6)
+    return kind(ASSIGNMENT, "x", [LANE], timing, settings), shelf
+
+
+def test_lock_step_acts_once_and_in_order_and_waits_for_its_range():
+    host, shelf = paced(LockStep, LOCK_STEP)
+    host.take(command(2, 4.0), -1)
+    host.take(command(0, 1.0, 2.0), -1)
+    assert host.due(shelf, -1) == []
+    shelf.put(ranges())
+    first, second = host.due(shelf, -1)
+    assert (first.first_step, second.lanes[LANE].p_mw) == (0, [[3, 1]])
+    with pytest.raises(Dropped, match="duplicate"):
+        host.take(command(0, 9.0, 9.0), -1)
+    assert host.due(shelf, -1) == [first]
+
+
+def test_in_real_time_a_command_is_held_until_it_times_out():
+    host, shelf = paced(RealTime, REAL_TIME, ranges())
+    host.take(command(0, 4.0), 0.1)
+    assert host.due(shelf, 0.1)[0].valid_until_step == 3
+    assert host.due(shelf, 0.9) == host.due(shelf, 1.2) == []
+    held = [host.due(shelf, step + 0.5)[0].lanes[LANE].p_mw for step in (1, 2, 3)]
+    assert held == [[[3, 1]], [[3, 1]], [[0, 0]]]
+
+
+def test_in_real_time_a_held_command_meets_the_range_of_the_present_step():
+    host, shelf = paced(RealTime, REAL_TIME, ranges(), ranges(a=(0, 0.1), interval=1))
+    host.take(command(9, 4.0), 9.0)
+    assert host.due(shelf, 9.0)[0].valid_until_step == 10
+    assert host.due(shelf, 10.5)[0].lanes[LANE].p_mw == [[0.1, 1]]
+    host.take(command(20, 4.0), 20.0)
+    assert host.due(shelf, 20.0)[0].lanes[LANE].p_mw == [[0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("step", "clock", "reason"),
+    [(5, 5.5, "duplicate"), (4, 5.5, "late"), (6, 9.0, "late"), (8, 5.5, "early")],
+)
+def test_in_real_time_a_command_out_of_its_time_moves_nothing(step, clock, reason):
+    host, shelf = paced(RealTime, REAL_TIME, ranges())
+    host.take(command(5, 0.0), 5.0)
+    with pytest.raises(Dropped, match=reason):
+        host.take(command(step, 4.0), clock)
+    assert host.due(shelf, clock // 1 + 0.5)[0].lanes[LANE].p_mw == [[0, 0]]
