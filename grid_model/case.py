@@ -1,7 +1,6 @@
 """pandapower's own bus-branch case of a network, with its power flow solution.
 
 Starting from it gives every tap changer, switch and shunt the meaning that it has in `runpp`.
-This module alone touches pandapower's internals.
 """
 
 import warnings
@@ -19,10 +18,12 @@ from pandapower.pypower import idx_brch, idx_bus
 from feederflex import InputError
 from grid_model.elements import BRANCH_ENDS, rated_currents_ka
 from grid_model.network import Network
+from grid_model.starting_point import no_load_start
 from grid_model.tree import Complexes, Floats, Indices, Mask
 
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS = 50
 _TIGHT_MVA = 1e-10
+_COLLAPSED_PU = 0.6
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Case:
         self.buses: Indices = net.bus.index[net.bus.in_service].to_numpy()
         """The indices of the user's buses in service."""
         self.row_of_bus: Indices = net._pd2ppc_lookups["bus"][self.buses]
+        if len(dead := self.buses[self.row_of_bus >= self.size]):
+            raise InputError(
+                f"{network.name}: pandapower finds no supply for bus {network.label(dead[0])}, "
+                "though branches in service lead to it. Check the switches and sources near it."
+            )
         self.sources: Indices = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
         self.voltage_pu: Floats = bus[:, idx_bus.VM]
         self.injection = -self._pair(idx_bus.PD, idx_bus.QD)
@@ -127,25 +133,37 @@ class Case:
 
 def _solve(net: Any, source: str) -> bool:
     """Solve as tightly as rounding allows, which depends on the smallest impedance."""
-    line = net.line[net.line.in_service]
+    tolerance_mva = max(_TIGHT_MVA, 16 * np.finfo(float).eps * _largest_admittance_mva(net))
+    # pandapower compares its `tolerance_mva` with a mismatch in per unit.
+    tolerance_pu = tolerance_mva / net.sn_mva
+    with _pandapower_errors(source):
+        if _converges(net, tolerance_pu) and net.res_bus.vm_pu.min() > _COLLAPSED_PU:
+            return True
+        start = no_load_start(net)
+        return any(_converges(net, slack * tolerance_pu, **start) for slack in (1, 100))
+
+
+def _largest_admittance_mva(net: Any) -> float:
+    line, trafo = net.line[net.line.in_service], net.trafo[net.trafo.in_service]
     z_ohm = np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / line.parallel
-    largest_mva = (net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / z_ohm.to_numpy()).max(initial=0)
-    tolerance_mva = max(_TIGHT_MVA, 16 * np.finfo(float).eps * largest_mva)
-    for slack in 1, 100:
-        try:
-            with _pandapower_errors(source):
-                pp.runpp(
-                    net,
-                    # pandapower compares this with a mismatch in per unit, despite its name.
-                    tolerance_mva=slack * tolerance_mva / net.sn_mva,
-                    max_iteration=_MAX_ITERATIONS,
-                    numba=False,
-                    lightsim2grid=False,
-                )
-        except pp.LoadflowNotConverged:
-            continue
-        return True
-    return False
+    of_lines = net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / z_ohm.to_numpy()
+    of_transformers = 100 * trafo.sn_mva * trafo.parallel / trafo.vk_percent.abs()
+    return float(np.r_[of_lines, of_transformers].max(initial=0))
+
+
+def _converges(net: Any, tolerance_pu: float, **start: Any) -> bool:
+    try:
+        pp.runpp(
+            net,
+            tolerance_mva=tolerance_pu,
+            max_iteration=_MAX_ITERATIONS,
+            numba=False,
+            lightsim2grid=False,
+            **start,
+        )
+    except pp.LoadflowNotConverged:
+        return False
+    return True
 
 
 @contextmanager
@@ -154,8 +172,6 @@ def _pandapower_errors(source: str) -> Iterator[None]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             yield
-    except pp.LoadflowNotConverged:
-        raise
     except Exception as error:  # It has no error class of its own for bad data.
         raise InputError(
             f"{source}: pandapower cannot build a power flow from this network "

@@ -20,7 +20,7 @@ _SHARES = "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_perce
 NUMBERS = {
     "bus": ("", "vn_kv"),
     "ext_grid": ("va_degree", "vm_pu"),
-    "gen": ("", ""),
+    "gen": ("", "vm_pu"),
     "load": (f"p_mw q_mvar scaling {_SHARES}", ""),
     "sgen": ("p_mw q_mvar scaling", ""),
     "storage": ("p_mw q_mvar scaling", ""),
@@ -74,12 +74,15 @@ class _TableCheck:
     def __init__(self, net: Any, table: str, source: str) -> None:
         self.net, self.table, self.source = net, table, source
         self.frame = net[table]
+        self._flag_column = "closed" if table == "switch" else "in_service"
 
     def index_and_flag(self) -> None:
-        self._index()
         if "name" not in self.frame:
             self.frame["name"] = None
-        self._flag("closed" if self.table == "switch" else "in_service")
+        if self.frame.empty and self.frame.dtypes.get(self._flag_column) == "bool":
+            return
+        self._index()
+        self._flag(self._flag_column)
 
     def values(self) -> None:
         if self.frame.empty:
@@ -116,9 +119,11 @@ class _TableCheck:
         self.frame[column] = values.astype(bool)
 
     def _number(self, column: str, *, positive: bool) -> None:
-        values = self._as_numbers(column)
+        values = self._as_numbers(column).to_numpy()
         good = np.isfinite(values) | ((column == "df") & (values > 0))
         good &= (values > 0) | (not positive)
+        if good.all():
+            return
         idle = ~good & ~self.frame.in_service
         # pandapower multiplies by in_service, so an idle element's NaN would spread.
         self.frame.loc[idle, column] = float(positive)
@@ -127,6 +132,8 @@ class _TableCheck:
 
     def _as_numbers(self, column: str) -> Any:
         written = self._column(column)
+        if written.dtype == np.float64:
+            return written
         values = pd.to_numeric(written, errors="coerce").astype(np.float64)
         self._refuse(values.isna() & written.notna(), column, "Set it to a plain number.")
         if not (isinstance(written.dtype, np.dtype) and written.dtype.kind == "u"):

@@ -1,7 +1,9 @@
 """How users and results refer to the rows of a pandapower table: by name, else by index."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -35,11 +37,12 @@ class Names:
         return str(index) if self._meanings(str(index)) == [index] else f"index:{index}"
 
     def knows(self, text: str) -> bool:
-        return bool(self._meanings(text.strip()))
+        return bool(self._meanings(name_text(text)))
 
     def find(self, text: str) -> int:
-        text = text.strip()
-        meanings = self._meanings(text)
+        """Letter case counts only where it tells two names apart."""
+        text = name_text(text)
+        meanings = self._meanings(text) or self._by_folded_name.get(text.casefold(), [])
         if len(meanings) == 1:
             return meanings[0]
         if not meanings:
@@ -52,6 +55,13 @@ class Names:
             f"{self._source}: {text!r} could mean more than one {self._word}. "
             f"Write {choices}{by_name}."
         )
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[int]]:
+        folded: dict[str, list[int]] = defaultdict(list)
+        for name, indices in self._named.items():
+            folded[name.casefold()] += indices
+        return folded
 
     def _meanings(self, text: str) -> list[int]:
         kind, colon, rest = text.partition(":")
@@ -67,13 +77,13 @@ class Names:
         if len(self._named) <= _MOST_NAMES_TO_COMPARE and (hint := did_you_mean(text, self._named)):
             return hint
         examples = ", ".join(self.label(index) for index in list(self._names)[:4])
-        return f" Use a name or an index, such as {examples}." if examples else ""
+        return f" The first ones are {examples}." if examples else ""
 
 
 def name_text(name: Any) -> str:
-    """A workbook turns the name 12 into 12.0, and an empty one into NaN."""
+    """A workbook turns the name 12 into 12.0 and an empty one into NaN; macOS splits accents."""
     if isinstance(name, str):
-        return name.strip()
+        return unicodedata.normalize("NFC", name.strip())
     if not pd.api.types.is_scalar(name) or pd.isna(name):
         return ""
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)

@@ -88,7 +88,7 @@ def _buses(network: Network, net: Any) -> Any:
 
 def _loadings(network: Network, net: Any) -> Any:
     """By label, for the rated elements."""
-    loadings = {}
+    loadings: dict[str, float] = {}
     for table in "line", "trafo", "trafo3w":
         rated = np.isfinite(rated_currents_ka(net, table)).any(axis=1) & net[table].in_service
         percent = net[f"res_{table}"].loading_percent.reindex(net[table].index)[rated].dropna()

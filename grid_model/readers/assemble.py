@@ -91,7 +91,7 @@ def _add_buses(net: Any, buses: Buses) -> None:
     for create, power in (
         (pp.create_loads, buses.load_mva),
         (pp.create_sgens, buses.generation_mva),
-        (pp.create_shunts, buses.shunt_mva),
+        (_create_shunts, buses.shunt_mva),
     ):
         if len(at := np.flatnonzero(power)):
             create(net, at, p_mw=power.real[at], q_mvar=power.imag[at], name=names[at])
@@ -136,4 +136,9 @@ def _add_transformers(net: Any, branches: Branches, vn_kv: Floats) -> None:
     if (charged := half_mvar != 0).any():
         at = np.r_[branches.from_bus[charged], branches.to_bus[charged]]
         q_mvar = np.r_[(half_mvar / branches.ratio**2)[charged], half_mvar[charged]]
-        pp.create_shunts(net, at, q_mvar=-q_mvar)
+        _create_shunts(net, at, q_mvar=-q_mvar)
+
+
+def _create_shunts(net: Any, buses: Indices, **values: Any) -> None:
+    # pandapower's default for vn_kv is aligned by index, and can come from the wrong bus.
+    pp.create_shunts(net, buses, vn_kv=net.bus.vn_kv[buses].to_numpy(), **values)

@@ -3,11 +3,14 @@
 docs/networks.md lists the columns.
 """
 
+import re
+
 import numpy as np
 
 from feederflex import InputError
 from feederflex.tables import Table
 from grid_model.checks import check_bus_count
+from grid_model.names import name_text
 from grid_model.readers.assemble import Branches, Buses, assemble, geojson_points
 from grid_model.readers.columns import POWER_MW, REACTIVE_MVAR, Columns
 from grid_model.readers.reading import Reading
@@ -19,6 +22,7 @@ HEADER = *_BUS, *_PARENT, "r_ohm", "x_ohm"
 _OHM = {"ohm": 1.0, "ohms": 1.0, "Ω": 1.0}
 _OHM_PER_KM = {"ohm_per_km": 1.0, "ohm/km": 1.0}
 _REMARKS = "name", "note", "comment", "paper_node"
+_OF_ONE_PHASE = re.compile(r"phases?|[pq][ _]?[abc][ _(\[]+[km](?:w|var)[)\]]?", re.IGNORECASE)
 _SWITCH_STATES = {
     **dict.fromkeys(("", "1", "1.0", "true", "yes", "closed"), True),
     **dict.fromkeys(("0", "0.0", "false", "no", "open"), False),
@@ -41,7 +45,11 @@ class _BranchTable:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.columns = columns = Columns(table)
-        own, parents = (table.texts(columns.require(*names)) for names in (_BUS, _PARENT))
+        _refuse_phases(table)
+        own, parents = (
+            [name_text(text) for text in table.texts(columns.require(*aliases))]
+            for aliases in (_BUS, _PARENT)
+        )
         columns.refuse(np.array(own) == "", "the bus has no name. Fill it in")
         columns.refuse(np.array(own) == np.array(parents), "a bus cannot be its own parent")
         # The sources come first, as in a drawing.
@@ -130,6 +138,10 @@ class _BranchTable:
     def _sources(self) -> Floats:
         """A misspelt parent must not become a second, ideal source."""
         declared = self.bus[~self.is_branch]
+        self.columns.refuse(
+            ~self.is_branch & ~np.isin(self.bus, [*self.parent, *self.bus[self.is_branch]]),
+            "this row has no parent and feeds no bus. Fill in its parent, or delete it",
+        )
         if len(self.implied) > (0 if len(declared) else 1):
             stray = len(self.implied) - 1
             raise InputError(
@@ -164,14 +176,18 @@ class _BranchTable:
                 )
             return np.full(len(vn_kv), given_kv)
         ends = self.parent[self.is_branch].tolist(), self.bus[self.is_branch].tolist()
-        if self.implied:
-            below = {kv for kv in vn_kv[self.bus[self.parent == 0]].tolist() if kv > 0}
-            vn_kv[0] = given_kv or (below.pop() if len(below) == 1 else np.nan)
-        elif given_kv is not None and given_kv not in vn_kv[self.bus[~self.is_branch]]:
+        # A source without a row has the voltage of the buses that it feeds.
+        first = self.bus[self.parent == 0] if self.implied else self.bus[~self.is_branch]
+        stated_kv = {kv for kv in vn_kv[first].tolist() if kv > 0}
+        if given_kv is not None and stated_kv - {given_kv}:
             raise InputError(
                 f"{self.table.source} gives its source another voltage than @{given_kv:g}kV. "
-                "Leave that off."
+                "Leave that off, and give the source a row with an empty parent and its vn_kv."
             )
+        if given_kv is not None:
+            vn_kv[0 if self.implied else first] = given_kv
+        elif self.implied and len(stated_kv) == 1:
+            vn_kv[0] = stated_kv.pop()
         _inherit(vn_kv, *ends)
         self.columns.refuse(
             np.isnan(vn_kv[self.bus]) | (self.is_branch & np.isnan(vn_kv[self.parent])),
@@ -202,7 +218,7 @@ class _BranchTable:
             in_service=self.in_service[rows],
         )
 
-    def _summed(self, values: Complexes) -> Complexes:
+    def _summed(self, values: np.ndarray) -> Complexes:
         total = np.zeros(len(self.names), dtype=np.complex128)
         np.add.at(total, self.bus, values)
         return total
@@ -217,6 +233,14 @@ class _BranchTable:
             f"a later row gives this bus another {aliases[0]}",
         )
         return of_buses
+
+
+def _refuse_phases(table: Table) -> None:
+    for column in filter(_OF_ONE_PHASE.fullmatch, table.columns):
+        raise InputError(
+            f"{table.source}: the column {column!r} tells phases apart, and the model is balanced. "
+            "Give each bus's load as the sum of its phases, in p_kw and q_kvar, and remove it."
+        )
 
 
 def _inherit(values: Floats, parents: list[int], buses: list[int]) -> None:

@@ -1,7 +1,10 @@
 """Networks that pandapower and SimBench ship, by name."""
 
 import inspect
+import random
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandapower as pp
@@ -20,7 +23,7 @@ def pandapower_network(name: str) -> Any:
             f"pandapower has no network {name!r}.{did_you_mean(name, builders)} Name a function of "
             "pandapower.networks that needs no arguments, as in pandapower:case33bw."
         )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _seeded():
         warnings.simplefilter("ignore")
         net = builder()
     if not isinstance(net, pp.pandapowerNet):
@@ -44,6 +47,17 @@ def simbench_network(code: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return simbench.get_simbench_net(code)
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """Kerber's grids draw their cables at random, and every role has to see the same grid."""
+    state = random.getstate()
+    random.seed(0)
+    try:
+        yield
+    finally:
+        random.setstate(state)
 
 
 def _pandapower_builders() -> dict[str, Any]:

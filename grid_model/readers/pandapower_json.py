@@ -5,6 +5,7 @@ same inside nested strings, and opens the file that a table names in place of it
 sees the text. This reader knows a few kinds of data, and builds nothing else.
 """
 
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from feederflex.text import parse_json
 from grid_model.readers.pandapower_tables import is_needed, net_from_entries
 from grid_model.readers.reading import Reading
 
+_MAY_HOLD_AN_OBJECT = re.compile(r"_module|\\u00[5-7]")
 _CONTAINERS = {"tuple", "set", "frozenset", "list", "dict", "complex"}
 
 
@@ -91,7 +93,7 @@ class _Decoder:
         if not isinstance(content, str) or not content.lstrip().startswith("{"):
             raise broken
         data = parse_json(content, self.path)
-        if "_module" in content:
+        if _MAY_HOLD_AN_OBJECT.search(content):
             data = self.entry(key, data)
         try:
             if orient == "split":

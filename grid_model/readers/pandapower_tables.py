@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -42,6 +43,9 @@ def net_from_entries(entries: Mapping[str, Any], source: str) -> Any:
             net[key] = _typed(value, net.get(key), f"{source}: the table {key!r}")
         elif key in NUMBERS:
             raise InputError(f"{source}: {key!r} is not a table. Save the network again.")
+    for key in "f_hz", "sn_mva":
+        with suppress(TypeError, ValueError):
+            net[key] = float(net[key])
     if "version" in entries and "format_version" not in entries:
         net.format_version = net.version
     check_flags(net, source)
@@ -61,17 +65,22 @@ def _typed(frame: Any, template: Any, place: str) -> Any:
     if frame.empty and isinstance(template, pd.DataFrame):
         return template
     typed = pd.DataFrame(frame, copy=True).infer_objects()
-    if "name" in frame:
-        typed["name"] = frame["name"].astype(object)
-    # JSON writes NaN as null, so a column of NaN arrives without a type.
-    for column in typed.columns[typed.dtypes == "object"]:
-        is_text = isinstance(template, pd.DataFrame) and template.dtypes.get(column) == "object"
-        if not is_text and typed[column].isna().all():
-            typed[column] = float("nan")
-    if isinstance(template, pd.DataFrame):
-        for column in template.columns[template.dtypes == "bool"].intersection(typed.columns):
-            if column not in ("in_service", "closed"):  # Else NaN would turn into True.
-                typed[column] = typed[column].eq(True)
+    kinds = {column: dtype.kind for column, dtype in getattr(template, "dtypes", {}).items()}
+    for column in typed:
+        values, kind = typed[column], kinds.get(column)
+        if column == "name":
+            typed[column] = frame[column].astype(object)
+        elif kind == "b" and column not in ("in_service", "closed"):
+            typed[column] = values.eq(True)  # Else NaN would turn into True.
+        elif values.dtype == "object" and (kind in ("f", "i", "u") or not kind):
+            # JSON writes NaN as null, and a workbook may hold numbers as text.
+            with suppress(TypeError, ValueError):
+                typed[column] = pd.to_numeric(values)
+        if kind == "f" and typed[column].dtype == "object":
+            row = typed.index[pd.to_numeric(values, errors="coerce").isna() & values.notna()][0]
+            raise InputError(
+                f"{place} has {values[row]!r} as {column} of row {row}. Set it to a plain number."
+            )
     return typed
 
 

@@ -12,10 +12,13 @@ import pandas as pd
 
 from feederflex import InputError
 from feederflex.tables.workbook import check_archive
+from grid_model.checks import NUMBERS
+from grid_model.names import name_text
 from grid_model.readers.pandapower_tables import net_from_entries
 from grid_model.readers.reading import Reading
 
 _UNREAD_STARTS = "res_", "_", "line_geodata", "dtypes"
+_MOST_TITLE_ROWS = 30
 
 
 def read_pandapower_workbook(data: bytes, path: Path) -> Reading | None:
@@ -53,16 +56,30 @@ def _sheets(data: bytes) -> dict[str, Any]:
     with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
         if "bus" not in book.sheet_names or not {"ext_grid", "parameters"} & {*book.sheet_names}:
             return {}
+        options = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}
         return {
-            name: _indexed(book.parse(name, dtype=object, keep_default_na=False, na_values=[""]))
+            name: _table(book.parse(name, **options), name)
             for name in book.sheet_names
             if not name.startswith(_UNREAD_STARTS) and not name.endswith("_std_types")
         }
 
 
-def _indexed(sheet: Any) -> Any:
-    sheet = sheet.dropna(how="all").rename(columns=lambda column: str(column).strip())
-    return sheet.set_index(sheet.columns[0]).rename_axis(None) if len(sheet.columns) else sheet
+def _table(cells: Any, name: str) -> Any:
+    """Find the header under any title, and the index in the column that has no header."""
+    cells = cells.dropna(how="all").dropna(how="all", axis=1)
+    if cells.empty:
+        return pd.DataFrame()
+    texts = cells.head(_MOST_TITLE_ROWS).map(name_text)
+    if name in NUMBERS:
+        texts = texts.map(lambda text: text.lower().replace(" ", "_"))
+    top = int(texts.isin(["in_service", "closed"]).any(axis=1).to_numpy().argmax())
+    header = texts.iloc[top].tolist()
+    body = cells.iloc[top + 1 :].set_axis(header, axis=1)
+    filled = [n for n, text in enumerate(header) if not text and body.iloc[:, n].notna().any()]
+    named = body.loc[:, body.columns != ""]
+    if filled:
+        return named.set_axis(body.iloc[:, filled[0]].tolist())
+    return named.set_index(named.columns[0]).rename_axis(None)
 
 
 def _parameters(sheet: Any) -> dict[str, Any]:

@@ -22,12 +22,12 @@ _TIME_COLUMNS = (
 )
 _TABLES = "load", "sgen", "storage"
 _WHOLE_TABLE = re.compile(r"(load|sgen|storage|generation|gen)s?(?:[ _.]?(?:factor|pu))?", re.I)
-_ONE_TARGET = re.compile(r"(load|sgen|storage|bus)\.(.+)\.(factor|p_[mk]w|q_[mk]var)", re.I)
+_ONE_TARGET = re.compile(r"(load|sgen|storage|bus)\.(.+)\.(factor|p[_ ]?[mk]w|q[_ ]?[mk]var)", re.I)
 _UNITS = {
-    "p_mw": ("p_mw", 1.0),
-    "p_kw": ("p_mw", 1e-3),
-    "q_mvar": ("q_mvar", 1.0),
-    "q_kvar": ("q_mvar", 1e-3),
+    "pmw": ("p_mw", 1.0),
+    "pkw": ("p_mw", 1e-3),
+    "qmvar": ("q_mvar", 1.0),
+    "qkvar": ("q_mvar", 1e-3),
 }
 _IMPLAUSIBLE_FACTOR = 10.0
 _LAYOUT = (
@@ -41,8 +41,8 @@ log = logging.getLogger(__name__)
 def read_profile_table(network: Network, path: Path) -> Recording:
     table = read_table(path, expected=_TIME_COLUMNS)
     times_s, time_columns = _times(table)
-    # A column without a name is the row count that pandas and R write.
-    columns = [name for name in table.columns if name not in time_columns | table.unnamed]
+    columns = [name for name in table.columns if name not in time_columns]
+    columns = [name for name in columns if not _is_aside(table, name)]
     if not columns:
         raise InputError(f"{table.source} has no column of values. {_LAYOUT}")
     targets = _Targets(network, table)
@@ -82,6 +82,16 @@ def _times(table: Table) -> tuple[Floats, set[str]]:
             len(gaps),
         )
     return times_s, {column, date or column}
+
+
+def _is_aside(table: Table, column: str) -> bool:
+    """Remarks, and the row count that pandas and R write first."""
+    if _WHOLE_TABLE.fullmatch(column) or _ONE_TARGET.fullmatch(column):
+        return False
+    if table.kind(column) == "number":
+        return column == table.columns[0] and column in table.unnamed
+    log.warning("%s: the column %r holds no numbers, and is not read.", table.source, column)
+    return True
 
 
 def _check_factor(table: Table, column: str, values: Floats) -> None:
@@ -152,7 +162,7 @@ class _Targets:
             return table, self._network.net[table].index.tolist(), "factor"
         if not (one := _ONE_TARGET.fullmatch(column)):
             raise self._error(column, f"this name does not say what it sets. {_LAYOUT}")
-        table, name, quantity = one[1].lower(), one[2], one[3].lower()
+        table, name, quantity = one[1].lower(), one[2], re.sub("[_ ]", "", one[3].lower())
         try:
             if table == "bus":
                 return "load", self._loads_at(name, several=quantity == "factor"), quantity

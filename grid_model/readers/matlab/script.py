@@ -61,20 +61,22 @@ class _Script:
             for name, number in results.items()
         }
         self._blocks: list[str] = []
-        self._assigned_any = False
+        self._assigned_any = self._ended = False
 
     def apply(self, statement: Statement) -> bool:
         """Say whether the function goes on."""
         code = _QUOTED.sub(lambda string: "'" * len(string[0]), statement.text)
         word = match[0] if (match := NAME.match(code)) else ""
         equals = _top_level_equals(code)
-        if _FAR_REACHING.search(code):
+        if _FAR_REACHING.search(code) or (self._ended and word != "function"):
             raise self._error(statement)
         if word in _BLOCK_STARTS or word in _BLOCK_PARTS:
             self._enter(statement, word, code)
         elif word in _BLOCK_ENDS and self._blocks:
             self._blocks.pop()
-        elif word in (*_BLOCK_ENDS, "function", "return") and not self._blocks:
+        elif word in _BLOCK_ENDS:
+            self._ended = True
+        elif word in ("function", "return") and not self._blocks:
             return False
         elif equals is not None:
             self._assign(statement, equals)

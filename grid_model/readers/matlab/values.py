@@ -142,7 +142,7 @@ def without(matrix: Matrix, subscripts: Sequence[Matrix | None]) -> Matrix:
         raise UnsupportedError("only whole rows or columns can be deleted")
     select(matrix, subscripts)
     axis = whole.index(False)
-    return np.delete(matrix, _positions(matrix, subscripts)[axis], axis)
+    return np.asarray(np.delete(matrix, _positions(matrix, subscripts)[axis], axis))
 
 
 def _positions(matrix: Matrix, subscripts: Sequence[Matrix | None]) -> tuple[Matrix, Matrix]:

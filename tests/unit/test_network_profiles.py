@@ -1,0 +1,164 @@
+from copy import deepcopy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from grid_model.limits import Limits
+from grid_model.network import load_network
+from grid_model.profile import Profile, load_profile
+from grid_model.reduction import Reduction
+from tests.networks import street
+from tests.support import lacking
+from tests.user_files import refusal, saved
+
+DAY = """\
+time,load,sgen.roof.p_kw,bus.pump.p_kw,load.well.q_kvar
+2024-06-01 00:00,0.5,0,100,10
+2024-06-01 00:10,1.0,300,200,-20
+2024-06-01 00:20,0.8,900,400,30
+"""
+
+
+@pytest.fixture(scope="module")
+def network():
+    net = street()
+    net.load.loc[1, "scaling"] = 0.5
+    return load_network(net)
+
+
+@pytest.fixture(scope="module")
+def reduction(network):
+    return Reduction(network, Limits())
+
+
+def applied(network, profile, row):
+    net = deepcopy(network.net)
+    profile.apply(net, row)
+    return net
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        DAY,
+        DAY.replace(",", ";").replace("0.5", "0,5").replace("1.0", "1").replace("0.8", "0,8"),
+        DAY.upper().replace("P_KW", "P kW"),
+        DAY.replace("\n", ",fine\n").replace("fine", "remarks", 1),
+        DAY.replace("time", "date,time").replace("01 00", "01,00"),
+        DAY.replace("time", "time_min").replace("2024-06-01 00:", ""),
+    ],
+    ids=["plain", "decimal commas", "capitals", "remarks", "date apart", "minutes"],
+)
+def test_a_table_sets_loads_and_generation(network, tmp_path, text):
+    profile = load_profile(network, saved(tmp_path, text))
+    assert (profile.step_s, profile.duration_s) == (600, 1800)
+    net = applied(network, profile, 2)
+    assert net.load.p_mw.tolist() == pytest.approx([0.8, 0.4])
+    assert net.load.q_mvar.tolist() == pytest.approx([0.24, 0.03])
+    assert net.sgen.p_mw.tolist() == pytest.approx([0.9])
+
+
+def test_a_row_holds_until_the_next(network, tmp_path):
+    path = saved(tmp_path, DAY)
+    profile = load_profile(network, path, start_s=300)
+    assert [profile.row_at(t) for t in (0, 299.9, 300 - 1e-9, 1499)] == [0, 0, 1, 2]
+    assert profile.rows_between(0, 300) == profile.rows_between(0, 0) == range(1)
+    assert profile.rows_between(299, 9999) == range(3)
+    assert "covers 1800 s" in refusal(profile.row_at, 1500)
+    assert "covers 1800 s" in refusal(load_profile, network, path, 1800)
+
+
+def test_the_feeder_spans_every_row_of_its_interval_with_the_margin_on_top(
+    network, reduction, tmp_path
+):
+    profile = load_profile(network, saved(tmp_path, DAY))
+
+    def ranges(margin, start_s, end_s):
+        feeder = reduction.feeder(margin, profile, start_s, end_s)
+        nodes = [feeder.node_of_bus[bus] for bus in (2, 3)]
+        return np.r_[
+            (feeder.injection - feeder.spread)[nodes], (feeder.injection + feeder.spread)[nodes]
+        ]
+
+    assert ranges(0, 600, 1200) == pytest.approx([-0.7 - 0.3j, -0.1 + 0.01j] * 2)
+    assert ranges(0, 0, 900) == pytest.approx(
+        [-0.7 - 0.3j, -0.1 - 0.005j, -0.5 - 0.15j, -0.05 + 0.01j]
+    )
+    assert ranges(0.1, 900, 1800) == pytest.approx(
+        [-0.8 - 0.33j, -0.22 - 0.0165j, 0.18 - 0.216j, -0.09 + 0.011j]
+    )
+
+
+def test_a_profile_that_pandapower_would_see_otherwise_is_refused(
+    network, reduction, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Profile, "apply", lambda *_: None)
+    profile = load_profile(network, saved(tmp_path, DAY))
+    assert "the injection at" in refusal(reduction.feeder, 0, profile, 0, 900)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("time_s,load\n0,1\n60,1\n120,1\n600,1\n", "line 4, column 'time_s': a gap of 480 s"),
+        ("time_s,load\n0,80\n60,95\n", "95 is read as a factor"),
+        ("time_s,load.dairy.p_kw\n0,80\n60,95\n", "sets P but not Q of load 'dairy'"),
+    ],
+)
+def test_a_doubt_gives_a_warning(network, tmp_path, caplog, text, expected):
+    load_profile(network, saved(tmp_path, text))
+    assert expected in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("time_s,load\n0,1\n60,1\n60,1\n", "line 4, column 'time_s': this time is not after"),
+        ("time_s,load\n0,1\n60,\n", "line 3, column 'load'"),
+        ("time_s,load\n0,1\n", "two rows or more"),
+        ("load,sgen\n1,1\n1,1\n", "no column 'time'"),
+        ("time_s,farm\n0,1\n60,1\n", "does not say what it sets"),
+        ("time_s,load.diary.p_kw\n0,1\n60,1\n", "Did you mean 'dairy'?"),
+        ("time_s,bus.mill.p_kw\n0,1\n60,1\n", "bus mill has no load"),
+        ("time_s,storage\n0,1\n60,1\n", "has no storage"),
+        ("time_s,bus.farm.factor,load.0.p_mw\n0,1,1\n60,1,1\n", "sets what 'bus.farm.factor' sets"),
+    ],
+)
+def test_a_bad_table_is_refused_with_its_place(network, tmp_path, text, expected):
+    assert expected in refusal(load_profile, network, saved(tmp_path, text))
+
+
+def test_the_profiles_inside_a_net(network):
+    assert "holds no SimBench profiles" in refusal(load_profile, network, "simbench")
+    net = street()
+    net.load["profile"], net.sgen["profile"] = ["H0", None], "PV"
+    net["profiles"] = {"load": pd.DataFrame({"H0_pload": [0.1, 0.2], "H0_qload": [0.3, 0.4]})}
+    assert "the profile 'PV'" in refusal(load_profile, load_network(net), "simbench")
+    net.profiles["renewables"] = pd.DataFrame({"PV": [0.0, 0.5]})
+    own = load_network(net)
+    row = applied(own, load_profile(own, "simbench"), 1)
+    assert [*row.load.p_mw, *row.load.q_mvar, *row.sgen.p_mw] == pytest.approx(
+        [0.2, 0.4, 0.12, -0.1, 0.1]
+    )
+
+
+@pytest.mark.slow
+def test_simbenchs_profiles_equal_its_own_absolute_values():
+    try:
+        import simbench
+    except ImportError:
+        lacking("simbench is not installed")
+    code = "1-LV-rural1--2-sw"
+    truth = simbench.get_absolute_values(simbench.get_simbench_net(code), True)
+    network = load_network(f"simbench:{code}")
+    profile = load_profile(network, "simbench")
+    assert profile.duration_s == 366 * 86_400
+    for row in 0, 17_330, 35_135:
+        net = applied(network, profile, row)
+        for (table, column), values in truth.items():
+            if len(net[table]):
+                assert net[table][column].tolist() == pytest.approx(values.iloc[row].tolist())
+    feeder = Reduction(network, Limits()).feeder(0.0, profile, 35_135 * 900, 35_136 * 900)
+    expected = net.sgen.p_mw.sum() - net.load.p_mw.sum() - net.storage.p_mw.sum()
+    assert feeder.injection.real.sum() == pytest.approx(expected)
