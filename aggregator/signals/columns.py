@@ -41,6 +41,8 @@ def long_samples(table: Table, settings: SignalSettings) -> Samples:
     rest = [column for column in others if column not in times + counts]
     if not picked and not rest and others and table.kind(others[-1]) == "number":
         rest = others[-1:]  # The last column holds the values, if no other does.
+    if not picked and rest and rest == counts and len(table) > 2:
+        log.warning("%s holds only a count, which is taken as the values.", table.source)
     column = picked or _only_value_column(table, rest)
     times, counts = ([each for each in group if each != column] for group in (times, counts))
     values = table.numbers(column, empty=np.nan)

@@ -39,9 +39,7 @@ def find_header(rows: Sequence[Row], expected: Sequence[str]) -> Header:
             first = _first_without_header(rows, start or 0, kinds)
             return Header(None, first, first)
     names = [_name(cell) for cell in rows[row]]
-    below = rows[row + 1 : row + 3]
-    has_numbers = _has_data(rows[-1])
-    if has_numbers and [_is_units(each) for each in below] == [True, False]:
+    if _starts_with_units(rows[row + 1 :]):
         return Header(list(map(_with_unit, names, rows[row + 1])), row, row + 2)
     return Header(names, row, row + 1)
 
@@ -136,6 +134,16 @@ def _first_without_header(rows: Sequence[Row], start: int, kinds: Sequence[Kind]
 
 def _widest_row(rows: Sequence[Row]) -> int:
     return max(range(len(rows)), key=lambda number: _filled(rows[number]))
+
+
+def _starts_with_units(body: Sequence[Row]) -> bool:
+    """A bus may be named "s" or "A", so a unit has to stand over numbers, and not alone."""
+    if len(body) < 2 or not _is_units(body[0]) or _is_units(body[1]):
+        return False
+    letters = [n for n, cell in enumerate(body[0]) if cell.isalpha()]
+    if letters == [0] and len(body[0]) > 1 and _filled(body[0]) == 1:
+        return False
+    return _has_data(body[-1]) and all(kind_of(body[1][n]) != "text" for n in letters)
 
 
 def _is_units(row: Row) -> bool:

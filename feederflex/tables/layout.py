@@ -30,8 +30,8 @@ def lay_out(grid: Grid, path: Path, expected: Sequence[str]) -> Table:
         raise InputError(f"{grid.source} is empty. Put a table in it, or name another file.")
     if grid.named:
         header = Header(list(grid.cells[0]), 0, 1)
-    elif grid.cells[0, 0] == "HDR" and len(grid.cells) > 1:
-        grid, header = _unwrap_records(grid)
+    elif (start := _start_of_records(grid)) is not None:
+        grid, header = _unwrap_records(_take(grid, slice(start, None)))
     else:
         head = grid.cells[: max(8, min(_HEAD_ROWS, _HEAD_CELLS // grid.cells.shape[1]))]
         header = find_header(head.tolist(), expected)
@@ -59,9 +59,15 @@ def _without_margins(grid: Grid) -> Grid:
     return _take(grid, np.flatnonzero(filled.any(axis=1)))
 
 
+def _start_of_records(grid: Grid) -> int | None:
+    """Where HDR stands. Below a title it could be a name, unless FTR closes the file."""
+    tags = grid.cells[: _HEAD_ROWS if grid.cells[-1, 0] == "FTR" else 1, 0].tolist()
+    return tags.index("HDR") if "HDR" in tags else None
+
+
 def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
     """Elexon's files start with an HDR record, and end with an FTR record that counts the rest."""
-    tags = grid.cells[:, 0]
+    tags, subject = grid.cells[:, 0], " ".join(grid.cells[0]).upper()
     footers = np.flatnonzero(tags == "FTR")
     count = int(np.sum((tags != "HDR") & (tags != "FTR")))
     stated = grid.cells[footers, 1:2].ravel().tolist()
@@ -78,7 +84,7 @@ def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
     if not count:
         raise InputError(f"{grid.source} holds no records between HDR and FTR. Export it again.")
     names = None
-    if grid.cells[0, 0] == "FREQ" and grid.cells.shape[1] >= 3:
+    if ("FREQUENCY" in subject or grid.cells[0, 0] == "FREQ") and grid.cells.shape[1] >= 3:
         names = ["record", "time", "frequency_hz", *[""] * (grid.cells.shape[1] - 3)]
     return grid, Header(names, 0, 0)
 

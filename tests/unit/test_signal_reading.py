@@ -38,6 +38,7 @@ def read_text(folder, content, **settings):
         "time_s,p\n0,5\n2,-3\n2,-3\n4,7\n",
         "time_s,p\n0,\n2,5\n4,-3\n6,7\n8,\n",
         "HDR,DEMAND\nVD,20240131000000,5\nVD,20240131000002,-3\nVD,20240131000004,7\nFTR,3",
+        "Title\nHDR,X\nVD,20240131000000,5\nVD,20240131000002,-3\nVD,20240131000004,7\nFTR,3",
         "# step_s = 2\np\n5\n-3\n7\n",
         "time_s,p_kw\n0,5000\n2,-3000\n4,7000\n",
         "time_s,datasetId,p,unit\n0,177,5000,kW\n2,177,-3000,kW\n4,177,7000,kW\n",
@@ -60,6 +61,11 @@ def test_every_layout_gives_the_same_signal(tmp_path, content):
 def test_without_times_the_step_is_the_users_to_give(tmp_path, content):
     assert "add --signal-step" in refusal(read_text, tmp_path, content)
     assert read_text(tmp_path, content, step_s=4) == ([5, -3, 7], 4)
+
+
+def test_a_count_whose_values_are_lost_is_warned_of(tmp_path, caplog):
+    read_text(tmp_path, "1,\n2,\n3,\n", step_s=1)
+    assert "only a count" in caplog.text
 
 
 def test_a_single_row_is_a_vector_of_samples(tmp_path):

@@ -85,6 +85,13 @@ def test_a_droop_injects_below_nominal_and_rests_in_its_dead_band(
     assert shaped(tmp_path, values, **DROOP, **settings) == pytest.approx([0, 0, 5, 10, -2.5, -10])
 
 
+def test_elexons_records_are_known_to_be_a_frequency(tmp_path):
+    records = "HDR,SYSTEM FREQUENCY DATA\nFREQ,20240131000000,50\nFREQ,20240131000015,49\nFTR,2"
+    path = saved(tmp_path, records)
+    assert "--signal-droop" in refusal(load_signal, SignalSettings(file=path, scale_mw=6))
+    assert load_signal(SignalSettings(file=path, **DROOP)).values_mw.tolist() == [0, 10]
+
+
 def test_a_gap_filled_with_zero_asks_for_no_power_under_a_droop(tmp_path):
     assert shaped(tmp_path, [49, "", 51], gaps="zero", **DROOP) == [10, 0, -10]
 

@@ -72,6 +72,8 @@ def test_every_way_of_saving_gives_the_clean_table(tmp_path, kind, expected):
         ("when,x\noops,5\n2,1\n3,2\n", ("when", "x"), 3),
         ("when,701,702\n0,1.5,2\n900,1,2\n", ("when", "701", "702"), 2),
         ("bus,x\nnorth,5\nsouth,6\n701,7\n702,8\n703,9\n", ("bus", "x"), 5),
+        ("bus,parent,x\ns,,\n1,s,0.5\n2,1,0.5\n", ("bus", "parent", "x"), 3),
+        ("bus,parent,x\nA,S,\nB,A,0.5\nC,B,0.5\n", ("bus", "parent", "x"), 3),
         (",0\n0,1.5\n1,2.5\n", ("column 1", "0"), 2),
         ("A title, with a comma\nx\n1\n2\n3\n", ("x",), 3),
         ("x\nn/a\n1\n2\n", ("x",), 3),
