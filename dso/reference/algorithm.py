@@ -55,7 +55,8 @@ def _enhance(end: End, variant: _Variant) -> Solution:
         if not step.movable.any():
             break
         try:
-            proposal = within_nameplates(step, partial(_solve_p1, point=point, variant=variant))
+            solve = partial(_solve_p1, last=dispatch, point=point, variant=variant)
+            proposal = within_nameplates(step, solve)
             point = end.flow(proposal)
         except (UnsolvedError, DivergedError) as error:
             if not iterates:
@@ -74,12 +75,12 @@ def _enhance(end: End, variant: _Variant) -> Solution:
     return Solution(tuple(iterates or [dispatch]), tuple(stopped_by.tolist()), notes)
 
 
-def _solve_p1(end: End, point: Flow, variant: _Variant) -> Dispatch:
+def _solve_p1(end: End, last: Dispatch, point: Flow, variant: _Variant) -> Dispatch:
     ders = Ders(end)
     constraints = inner_approximation(ders, point, variant.upper_bound)
     if variant.existence:
         constraints += variant.existence.constraints(ders)
-    return ders.maximise(constraints)
+    return ders.maximise(constraints, guess=last)
 
 
 def _raises_every_voltage(end: End, point: Flow) -> Mask:
@@ -89,7 +90,12 @@ def _raises_every_voltage(end: End, point: Flow) -> Mask:
 
 
 def _settled(end: End, previous: Dispatch, current: Dispatch) -> bool:
-    """No term of the objective has moved by more than ε; a linear one, of the largest term."""
+    """No term of the objective has moved by more than ε, or their sum has stopped growing.
+
+    A linear term counts as a share of the largest. Terms can wander where the optimum is flat.
+    """
     size = current.size_mw
-    measure = size if end.problem.objective == "log" else size.max()
-    return bool(np.all(np.abs(size - previous.size_mw) <= EPSILON * measure))
+    measure = size if end.problem.objective == "log" else np.full_like(size, size.max())
+    change = (size - previous.size_mw) / np.maximum(measure, ROUNDING)
+    stalled = abs(np.average(change, weights=end.weights)) < EPSILON / 100
+    return bool(stalled or np.abs(change).max() <= EPSILON)

@@ -1,6 +1,7 @@
 """What the convex programs share: the DERs' variables, the objective and the call to Clarabel."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -12,11 +13,19 @@ from grid_model.tree import Floats
 Expression = Any
 Constraints = list[Any]
 
-_SCALED = {"equilibrate_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+_GAP: dict[str, Any] = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+_OUR_SCALING = _GAP | {"equilibrate_enable": False}
 _SHORT_STEPS = {"max_step_fraction": 0.7, "min_switch_step_length": 1e-3}
-ATTEMPTS: tuple[dict[str, Any], ...] = (_SCALED, _SCALED | _SHORT_STEPS, {}, _SHORT_STEPS)
-"""Our own scaling does better than Clarabel's. Where it stalls on the cones of a logarithm,
-shorter steps keep it off their boundary. No attempt loosens the tolerance on feasibility."""
+SYMMETRIC_ATTEMPTS = (_GAP, _OUR_SCALING, _GAP | _SHORT_STEPS, _OUR_SCALING | _SHORT_STEPS)
+EXPONENTIAL_ATTEMPTS = (_OUR_SCALING, _OUR_SCALING | _SHORT_STEPS)
+"""Clarabel's settings, tried in turn. None of them loosens the tolerance on feasibility."""
+
+MOST_LOGARITHMS = 50
+"""With more, Clarabel tends to stall on their exponential cones, and roots take their place."""
+ROOT = 32
+ROOT_PASSES = 5
+ROOT_REACH = 0.3
+"""Within this |log(s / s₀)|, the slope of the root is within 1 % of the logarithm's."""
 
 
 class Ders:
@@ -32,29 +41,26 @@ class Ders:
         if len(self._free_q):
             self.q += scaled_variable(end.typical_mw * np.isnan(end.q_per_p))
 
-    def maximise(self, network: Constraints) -> Dispatch:
-        objective, shares = self._objective()
-        constraints = [*network, *shares, *self._held(), *self._inverters()]
-        _solve(cp.Problem(cp.Maximize(objective), constraints))
-        return self.end.dispatch(self.size.value, self.q.value)
-
-    def _objective(self) -> tuple[Expression, Constraints]:
-        end = self.end
-        movable = np.flatnonzero(end.movable)
-        if not len(movable):
-            return cp.Constant(0), []
+    def maximise(self, network: Constraints, guess: Dispatch) -> Dispatch:
+        """The best dispatch under `network`. A good guess can save a pass; zeros will do."""
+        end, movable = self.end, np.flatnonzero(self.end.movable)
+        constraints = [*network, *self._held(), *self._inverters()]
         scaled, typical = self._scaled[movable], end.typical_mw[movable]
         weights, most = end.weights[movable], end.most_mw[movable] / typical
-        if end.problem.objective == "equal":
-            share, slope = cp.Variable(nonneg=True), weights / typical / (weights / typical).max()
-            return share, [
-                scaled == slope * share,
-                *at_most(share, np.max(most / slope, keepdims=True)),
-            ]
-        if end.problem.objective == "log":
-            return weights / weights.mean() @ cp.log(scaled), at_most(scaled, most)
-        worth = weights * typical
-        return worth / worth.max() @ scaled, [scaled >= 0, *at_most(scaled, most)]
+        if not len(movable):
+            _maximise(0, constraints)
+        elif end.problem.objective == "equal":
+            share, slope = cp.Variable(1, nonneg=True), weights / typical / max(weights / typical)
+            last_nameplate = at_most(share, np.max(most / slope, keepdims=True))
+            _maximise(share[0], [*constraints, scaled == slope * share[0], *last_nameplate])
+        elif end.problem.objective == "log":
+            centre = guess.size_mw[movable] / typical
+            constraints += at_most(scaled, most)
+            _maximise_logarithms(scaled, weights / weights.mean(), constraints, centre)
+        else:
+            worth = weights * typical / max(weights * typical)
+            _maximise(worth @ scaled, [*constraints, scaled >= 0, *at_most(scaled, most)])
+        return end.dispatch(self.size.value, self.q.value)
 
     def _held(self) -> Constraints:
         held = np.flatnonzero(~self.end.movable)
@@ -82,7 +88,7 @@ def at_most(expression: Expression, bound: Floats) -> Constraints:
     finite = np.flatnonzero(np.isfinite(bound))
     if not len(finite):
         return []
-    return [cp.reshape(expression, (len(bound),), order="C")[finite] <= bound[finite]]
+    return [expression[finite] <= bound[finite]]
 
 
 def rotated_cone(l: Expression, v: Expression, P: Expression, Q: Expression, scale: Floats) -> Any:
@@ -91,11 +97,33 @@ def rotated_cone(l: Expression, v: Expression, P: Expression, Q: Expression, sca
     return cp.SOC(l + v, cp.vstack([2 * P / scale, 2 * Q / scale, l - v]), axis=0)
 
 
-def _solve(program: Any) -> None:
-    for settings in ATTEMPTS:
+def _maximise_logarithms(
+    sizes: Expression, weights: Floats, constraints: Constraints, centre: Floats
+) -> None:
+    """Near s₀, log s has the slope of n (s / s₀)^(1/n), which needs only second-order cones."""
+    if len(weights) <= MOST_LOGARITHMS:
+        with suppress(UnsolvedError):
+            return _maximise(weights @ cp.log(sizes), constraints, EXPONENTIAL_ATTEMPTS)
+    centre = np.where(centre > 0, centre, 1.0)
+    for _ in range(ROOT_PASSES):
+        _maximise(ROOT * weights @ cp.power(sizes / centre, 1 / ROOT), constraints)
+        previous, centre = centre, np.maximum(sizes.value, 1e-6)
+        if np.ptp(np.log(centre / previous)) < 2 * ROOT_REACH:
+            break
+    return None
+
+
+def _maximise(
+    objective: Expression,
+    constraints: Constraints,
+    attempts: tuple[dict[str, Any], ...] = SYMMETRIC_ATTEMPTS,
+) -> None:
+    program = cp.Problem(cp.Maximize(objective), constraints)
+    for settings in attempts:
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                # cvxpy warns of an inaccurate solution, which is never used, and of roots.
+                warnings.simplefilter("ignore")
                 program.solve(solver=cp.CLARABEL, warm_start=False, **settings)
         except cp.SolverError:
             continue

@@ -17,7 +17,7 @@ from grid_model.tree import Complexes, Floats, Mask
 UP, DOWN = 1, -1
 VOLTAGE_BAND = 0.1
 """About how far the squared voltage may move. It only sets the scale of the variables."""
-SMALLEST_FLOW = 1e-3
+SMALLEST_FLOW = 0.1
 """The floor on a branch's scale, as a share of what it could carry."""
 
 

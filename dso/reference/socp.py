@@ -37,7 +37,8 @@ def _relax(end: End) -> Dispatch:
             rotated_cone(l, v, P, Q, scale),
             *hull,
             limits.matrix @ cp.hstack([P, Q, v, l]) <= limits.bound,
-        ]
+        ],
+        guess=end.idle,
     )
 
 

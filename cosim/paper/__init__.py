@@ -1,0 +1,1 @@
+"""Regenerates the tables and figures of Nazir and Almassalkhi, beside their published numbers."""

@@ -1,0 +1,23 @@
+"""Every section in turn, into one new folder."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from cosim.paper.comparison import existence, methods
+from cosim.paper.hosting import iterations, scenarios, schemes
+from cosim.paper.page import Section, write_index, write_section
+from cosim.paper.three_node import three_node
+from cosim.paper.tracking import tracking
+
+
+def regenerate(folder: Path, report: Callable[[str], None]) -> Path:
+    """Write the results into an empty folder, and return the index. `report` gets each title."""
+    makers: list[Callable[[], Section]] = [three_node, scenarios, iterations, methods, existence]
+    makers += [schemes, partial(tracking, folder)]
+    sections = []
+    for make in makers:
+        sections.append(section := make())
+        write_section(folder, section)
+        report(f"{len(sections)}/{len(makers)} {section.title}")
+    return write_index(folder, sections)
