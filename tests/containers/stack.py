@@ -10,13 +10,14 @@ from tests.containers.stand_ins import run
 from tests.support import ROOT
 
 OWNER = 4321 if os.geteuid() == 0 else os.geteuid()
+PROJECT = f"feederflex-test-{os.getpid()}"
 PATIENCE_S = 240
 
 
 class Stack:
     def __init__(self, compose, folder, variables):
         self.folder = folder
-        self._compose = [*compose, "--project-name", f"feederflex-test-{os.getpid()}"]
+        self._compose = [*compose, "--project-name", PROJECT]
         outside = {
             k: v for k, v in os.environ.items() if not k.startswith(("FEEDERFLEX_", "COMPOSE_"))
         }
@@ -24,7 +25,8 @@ class Stack:
         ports = {"FEEDERFLEX_MQTT_PORT": "0", "FEEDERFLEX_DASHBOARD_PORT": "0"}
         self._environment = outside | ports | variables
         self._earlier_runs = set()
-        for name in run("git", "ls-files", "-z", cwd=ROOT).split("\0"):
+        listing = "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"
+        for name in run(*listing, cwd=ROOT).split("\0"):
             if (ROOT / name).is_file():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(ROOT / name, folder / name)
@@ -50,8 +52,13 @@ class Stack:
 
     def wait_for_health(self, service, status="healthy"):
         container = self.inspect(service)["Id"]
-        query = "docker", "inspect", "--format={{.State.Health.Status}}", container
-        self.wait_until(lambda: run(*query).strip() == status, f"{service} to be {status}")
+
+        def reached():
+            state = json.loads(run("docker", "inspect", "--format={{json .State}}", container))
+            assert state["Status"] != "exited", self.compose("logs")
+            return state["Health"]["Status"] == status
+
+        self.wait_until(reached, f"{service} to be {status}")
 
     def finish(self, *services):
         """Wait for these services to end well, and return the run's summary."""

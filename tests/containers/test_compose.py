@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.containers.stack import OWNER, Stack
+from tests.containers.stack import OWNER, PROJECT, Stack
 from tests.containers.stand_ins import base_images, fetch_compose_2, run
 from tests.support import IEEE37_DERS, lacking, require_program
 
@@ -34,9 +34,9 @@ def images(tmp_path_factory):
     """The tests share the product's image, which the first of them builds."""
     if not succeeds(require_program("docker"), "info"):
         lacking("no Docker engine answers")
-    image = f"feederflex-test:{os.getpid()}"
-    yield base_images(tmp_path_factory.mktemp("images")) | {"FEEDERFLEX_IMAGE": image}
-    succeeds("docker", "image", "rm", image)
+    yield base_images(tmp_path_factory.mktemp("images")) | {"FEEDERFLEX_IMAGE": PROJECT}
+    # The two versions of Compose name the broker's image differently.
+    succeeds("docker", "image", "rm", PROJECT, f"{PROJECT}-broker", f"{PROJECT}_broker")
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def fresh_stack(compose, folder, images):
     try:
         yield stack
     finally:
-        stack.compose("down", "--volumes", "--rmi=local", "--timeout=5")
+        stack.compose("down", "--volumes", "--timeout=5")
 
 
 def assert_only_the_baseline_violates(summary):

@@ -6,7 +6,6 @@ import json
 import socket
 import stat
 import subprocess
-import time
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ import aiomqtt
 import pytest
 
 from broker import accounts
+from tests.stage import wait_until
 from tests.support import FEEDERFLEX, ROOT, require_program
 
 ACCOUNTS = (
@@ -100,7 +100,8 @@ def write_configuration(broker):
     return config / "mosquitto.conf"
 
 
-def is_listening(port):
+def is_listening(process, port):
+    assert process.poll() is None, "Mosquitto did not start"
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -116,9 +117,7 @@ def mosquitto(tmp_path_factory):
         make_certificates(broker.folder / "tls")
     with subprocess.Popen([program, "-c", write_configuration(broker)]) as process:
         try:
-            while not (is_listening(broker.port) and is_listening(broker.tls_port)):
-                assert process.poll() is None, "Mosquitto did not start"
-                time.sleep(0.02)
+            wait_until(lambda: is_listening(process, broker.tls_port), "Mosquitto")
             yield broker
         finally:
             process.terminate()
