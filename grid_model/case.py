@@ -133,7 +133,7 @@ class Case:
 
 def _solve(net: Any, source: str) -> bool:
     """Solve as tightly as rounding allows, which depends on the smallest impedance."""
-    tolerance_mva = max(_TIGHT_MVA, 16 * np.finfo(float).eps * _largest_admittance_mva(net))
+    tolerance_mva = max(_TIGHT_MVA, 8 * np.finfo(float).eps * _largest_admittance_mva(net))
     # pandapower compares its `tolerance_mva` with a mismatch in per unit.
     tolerance_pu = tolerance_mva / net.sn_mva
     with _pandapower_errors(source):
@@ -144,11 +144,14 @@ def _solve(net: Any, source: str) -> bool:
 
 
 def _largest_admittance_mva(net: Any) -> float:
+    """The largest sum over the branches at one bus."""
     line, trafo = net.line[net.line.in_service], net.trafo[net.trafo.in_service]
     z_ohm = np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / line.parallel
     of_lines = net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / z_ohm.to_numpy()
     of_transformers = 100 * trafo.sn_mva * trafo.parallel / trafo.vk_percent.abs()
-    return float(np.r_[of_lines, of_transformers].max(initial=0))
+    rows = net.bus.index.get_indexer(np.r_[line.from_bus, trafo.hv_bus, line.to_bus, trafo.lv_bus])
+    admittances = np.tile(np.r_[of_lines, of_transformers], 2)
+    return float(np.bincount(rows, admittances, minlength=1).max())
 
 
 def _converges(net: Any, tolerance_pu: float, **start: Any) -> bool:

@@ -177,6 +177,7 @@ class _TableCheck:
             return
         index = self.frame.index[bad][0]
         name, value = name_text(self.frame.name[index]), name_text(self.frame[column][index])
+        value = value[:40]
         others = f" The same holds for {bad.sum() - 1} more." if bad.sum() > 1 else ""
         raise InputError(
             f"{self.source}: {self.table} {index}{f' ({name!r})' if name else ''} has "

@@ -81,7 +81,7 @@ def _holds_elements(table: str, frame: Any) -> bool:
 
 
 def _slack_generators(net: Any, elements: Elements) -> Iterator[str]:
-    slack = net.gen[net.gen.in_service & net.gen.slack.eq(True)]
+    slack = net.gen[net.gen.in_service & net.gen.get("slack", False)]
     for name, gen in zip(elements.described("gen", slack.index), slack.itertuples(), strict=True):
         pp.create_ext_grid(net, gen.bus, vm_pu=gen.vm_pu, name=gen.name)
         yield f"{name} is a slack, and is read as a source at {gen.vm_pu:g} pu."

@@ -19,12 +19,12 @@ def no_load_start(net: Any) -> dict[str, Any]:
     ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.intp)
     live = (branch[:, idx_brch.BR_STATUS] > 0) & supplied[ends].all(axis=1)
     tap = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
-    log_ratio = (np.log(tap) + 1j * np.radians(branch[:, idx_brch.SHIFT]))[live]
+    log_ratio = np.log(tap[live])
 
     rows = net._pd2ppc_lookups["bus"]
     sources = net.ext_grid[net.ext_grid.in_service]
-    log_voltage = np.zeros(len(bus), dtype=np.complex128)
-    log_voltage[rows[sources.bus]] = np.log(sources.vm_pu) + 1j * np.radians(sources.va_degree)
+    log_voltage = np.zeros(len(bus))
+    log_voltage[rows[sources.bus]] = np.log(sources.vm_pu)
 
     # Across each branch the logarithm of the voltage drops by that of its ratio. Least squares
     # meets this exactly in a tree, and averages parallel branches.
@@ -34,6 +34,6 @@ def no_load_start(net: Any) -> dict[str, Any]:
     free = np.flatnonzero(supplied & (bus[:, idx_bus.BUS_TYPE] != idx_bus.REF))
     if len(free):
         wanted, part = log_ratio - drop @ log_voltage, drop[:, free]
-        log_voltage[free] = spsolve((part.T @ part).astype(np.complex128), part.T @ wanted)
-    at_buses = log_voltage[rows[net.bus.index]]
-    return {"init_vm_pu": np.exp(at_buses.real), "init_va_degree": np.degrees(at_buses.imag)}
+        log_voltage[free] = spsolve(part.T @ part, part.T @ wanted)
+    # pandapower fails on an array here if the net has a three-winding transformer.
+    return {"init_vm_pu": np.exp(log_voltage[rows[net.bus.index]]).tolist()}

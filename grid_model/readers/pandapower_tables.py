@@ -35,7 +35,7 @@ def net_from_entries(entries: Mapping[str, Any], source: str) -> Any:
     check_bus_count(len(entries["bus"]), source)
     net = empty_net()
     for key, value in entries.items():
-        if key in _SETTINGS and value is not None:
+        if key in _SETTINGS and (value is not None or key == "f_hz"):
             net[key] = value
         elif key in _LEFT_OUT or key.startswith(("res_", "_")):
             continue
@@ -67,21 +67,36 @@ def _typed(frame: Any, template: Any, place: str) -> Any:
     typed = pd.DataFrame(frame, copy=True).infer_objects()
     kinds = {column: dtype.kind for column, dtype in getattr(template, "dtypes", {}).items()}
     for column in typed:
-        values, kind = typed[column], kinds.get(column)
         if column == "name":
             typed[column] = frame[column].astype(object)
-        elif kind == "b" and column not in ("in_service", "closed"):
-            typed[column] = values.eq(True)  # Else NaN would turn into True.
-        elif values.dtype == "object" and (kind in ("f", "i", "u") or not kind):
-            # JSON writes NaN as null, and a workbook may hold numbers as text.
-            with suppress(TypeError, ValueError):
-                typed[column] = pd.to_numeric(values)
-        if kind == "f" and typed[column].dtype == "object":
-            row = typed.index[pd.to_numeric(values, errors="coerce").isna() & values.notna()][0]
-            raise InputError(
-                f"{place} has {values[row]!r} as {column} of row {row}. Set it to a plain number."
-            )
+        elif column not in ("in_service", "closed") and typed[column].dtype.kind != kinds.get(
+            column
+        ):
+            typed[column] = _typed_column(typed[column], kinds.get(column), place)
     return typed
+
+
+def _typed_column(values: Any, kind: str | None, place: str) -> Any:
+    """`kind` is numpy's letter for the type that pandapower expects."""
+    if kind == "b":
+        _refuse(values, ~values.isin([True, False, 0, 1]), f"{place} needs true or false")
+        return values.eq(True)  # A cast would turn NaN into True.
+    if values.dtype != "object" or kind not in ("f", "i", "u", None):
+        return values
+    # JSON writes NaN as null, and a workbook may hold numbers as text.
+    numbers = pd.to_numeric(values, errors="coerce")
+    if kind is None and (numbers.isna() & values.notna()).any():
+        return values
+    _refuse(values, numbers.isna(), f"{place} needs a plain number")
+    return numbers
+
+
+def _refuse(values: Any, bad: Any, problem: str) -> None:
+    if len(written := values[bad & values.notna()]):
+        raise InputError(
+            f"{problem}, and has {written.iloc[0]!r} as {values.name} of row {written.index[0]}. "
+            "Correct it."
+        )
 
 
 def _positions(bus: Any, geodata: Any) -> Any:

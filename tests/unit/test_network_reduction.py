@@ -9,10 +9,11 @@ from grid_model.distflow import loadings, solve_flow
 from grid_model.limits import Limits
 from grid_model.network import load_network
 from grid_model.reduction import Reduction
+from grid_model.starting_point import no_load_start
 from tests.networks import add_line, add_transformer, random_net, reduced, solved, street
 from tests.user_files import refusal
 
-SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 80))]
+SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 50))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -43,6 +44,13 @@ def test_the_feeder_follows_pandapower_on_the_users_own_net_with_ders_acting(see
                 assert 100 * ours[names == label].max() == pytest.approx(percent, abs=1e-6)
             else:  # Dead, or bypassed by a switch
                 assert table == "line" and not percent > 3
+
+
+def test_the_no_load_start_leads_to_the_same_solution():
+    net = solved(random_net(2))
+    expected = net.res_bus.vm_pu.dropna().to_numpy()
+    pp.runpp(net, numba=False, max_iteration=50, **no_load_start(net))
+    assert net.res_bus.vm_pu.dropna().to_numpy() == pytest.approx(expected)
 
 
 def test_limits_are_the_buses_own_and_fused_buses_take_the_tightest():

@@ -139,6 +139,7 @@ def _unknown_table(net):
         (_set("load", "bus", 17), "load 0 ('dairy') has bus = 17"),
         (_set("load", "in_service", None), "in_service = nothing"),
         (_set("line", "in_service", "false"), "in_service = false"),
+        (_set("sgen", "current_source", "no"), "needs true or false, and has 'no'"),
         (_set("line", "length_km", -1.0), "length_km = -1"),
         (lambda net: net.line.pop("r_ohm_per_km"), "lacks the column 'r_ohm_per_km'"),
         (lambda net: net.bus.rename(index={3: 2}, inplace=True), "has the index 2"),
