@@ -45,13 +45,15 @@ def capacities(case: Case) -> Capacities:
 
 
 @cache
-def voltages_at_upper_end(case: Case) -> dict[str, float]:
+def voltages_at_upper_end(case: Case, shared_equally: bool = False) -> dict[str, float]:
     """pandapower's voltage at each bus with every DER at its upper end; NaN if it finds none."""
     study, nodes = Study(case.settings), capacities(case).nodes
     buses = [der.bus_index for der in study.ders]
     judge = Judge(study.network, study.limits, buses, engine="pandapower")
     p_mw: Floats = np.array([node.p_max_mw for node in nodes])
-    q_mvar = np.array([node.q_per_p * node.p_max_mw + node.q_offset_mvar for node in nodes])
+    if shared_equally:
+        p_mw[:] = p_mw.mean()
+    q_mvar = p_mw * [node.q_per_p for node in nodes] + [node.q_offset_mvar for node in nodes]
     q_slope_mvar = np.array([node.q_slope_mvar for node in nodes])
     (verdict,) = judge.judge([Dispatch(0.0, p_mw, q_mvar, q_slope_mvar)])
     return dict(zip(judge.elements.bus_labels, verdict.voltages_pu.tolist(), strict=True))

@@ -25,7 +25,8 @@ METHODS_TEXT = (
     "Scenario A on each feeder (the paper's Table III). Only the certified box is proved for every "
     "combination of dispatches. The highest voltage is pandapower's with every DER at its upper "
     "end: the relaxation's upper end rests on losses that do not exist. On ieee37 the published "
-    "lower end is −2.7 MW, and the cause of the difference is not known."
+    "lower end is −2.7 MW, and the cause of the difference is not known. On ieee123 our regulators "
+    "stay at their full-load taps, which leaves little room for export."
 )
 WITHOUT_NLP = "The NLP rows are left out. For them, run: pip install 'feederflex[nlp]'"
 EXISTENCE_TEXT = (

@@ -24,9 +24,9 @@ INJECTIONS_PU = -0.02 + 0.005j, -0.015 + 0.001j
 SWEEPS = 400
 TEXT = (
     "Exports first raise the voltages past 1.05 pu. Larger ones lower them again, through their "
-    "reactive losses. So the admissible set is a ring, and a straight path to its far side crosses "
-    "the hole. Nodes can move independently only inside a box. The paper draws this set and gives "
-    "no numbers for it. The boxes use the log objective."
+    "reactive losses. So the admissible set curls round a hole, and a path straight across meets "
+    "violations. Nodes can move independently only inside a box. The paper draws this set and "
+    "gives no numbers for it. The boxes use the log objective."
 )
 
 
@@ -34,7 +34,7 @@ def three_node() -> Section:
     boxes = {method: _box(method) for method in ("paper", "certified")}
     figure = new_figure(4.6)
     whole, near = figure.subplots(1, 2, width_ratios=(3, 2))
-    _draw(whole, (-0.25, 0.8), (-0.2, 0.36), boxes["certified"])
+    _draw(whole, (-0.36, 0.72), (-0.2, 0.33), boxes["certified"])
     handles = _draw(near, (-0.07, 0.13), (-0.05, 0.07), boxes["certified"])
     whole.set_title("The whole set", fontsize="medium")
     near.set_title("Around the box", fontsize="medium")
@@ -84,9 +84,9 @@ def _draw(
     above, below = voltages.max(axis=0) - DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU - voltages.min(axis=0)
     handles: list[Patch] = []
     for label, colour, inside in (
+        ("admissible", SKY, voltages[0]),  # every solution, until the next two cover their part
         (f"below {DEFAULT_V_MIN_PU} pu", "#DDDDDD", below),
         (f"above {DEFAULT_V_MAX_PU} pu", ORANGE, above),
-        ("admissible", SKY, -np.maximum(above, below)),
     ):
         axes.contourf(x, y, inside, levels=[0, np.inf], colors=[colour])
         handles.append(Patch(color=colour, label=label))

@@ -8,20 +8,21 @@ from matplotlib.figure import Figure
 
 from cosim.launcher import run_scenario
 from cosim.paper import published
-from cosim.paper.cases import Case
-from cosim.paper.drawing import BLUE, GREY, VERMILION, legend_above, limit_line, new_figure
+from cosim.paper.cases import Case, voltages_at_upper_end
+from cosim.paper.drawing import BLUE, GREY, ORANGE, legend_above, limit_line, new_figure
 from cosim.paper.page import Section
 from cosim.results.folder import STEPS
 from cosim.scenario import BASELINE, Scenario
 from grid_model.limits import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 
 RUN_FOLDER = "case-study-2"
-LANES = {BASELINE: VERMILION, "grid-aware": BLUE}
+LANES = {BASELINE: ORANGE, "grid-aware": BLUE}
 TEXT = (
     "The DSO, the aggregator, the agents and the grid simulator run over MQTT with the ranges of "
     "scenario A. The grid-agnostic lane shares the signal equally and ignores the ranges. The "
     "paper's signal is not public: this one is synthetic and passes both ends of the range, so "
-    f"the sizes of the violations differ. The run's own files are in {RUN_FOLDER}/."
+    "the sizes of the violations differ. The upper end alone, shared equally, gives {:.3f} pu. "
+    f"The run's own files are in {RUN_FOLDER}/."
 )
 
 
@@ -43,7 +44,8 @@ def tracking(folder: Path) -> Section:
         for name, lane in run.summary["strategies"].items()
     ]
     figure = _draw(pd.read_csv(run.folder / STEPS))
-    return Section("tracking", "Case study 2: real-time disaggregation", TEXT, rows, figure)
+    text = TEXT.format(max(voltages_at_upper_end(Case(), shared_equally=True).values()))
+    return Section("tracking", "Case study 2: real-time disaggregation", text, rows, figure)
 
 
 def _draw(steps: pd.DataFrame) -> Figure:
@@ -52,16 +54,18 @@ def _draw(steps: pd.DataFrame) -> Figure:
     aware = steps[steps.strategy == "grid-aware"]
     band = aware.time_s, aware.p_min_mw, aware.p_max_mw
     power.fill_between(*band, color=GREY, alpha=0.2, linewidth=0, label="range of scenario A")
-    power.plot(aware.time_s, aware.p_ref_mw, color=VERMILION, label="reference, and grid-agnostic")
+    power.plot(aware.time_s, aware.p_ref_mw, color=ORANGE, label="reference, and grid-agnostic")
     power.plot(aware.time_s, aware.p_total_mw, color=BLUE, label="grid-aware")
     power.set(ylabel="Total DER injection (MW)")
     legend_above(power, 3)
     for name, colour in LANES.items():
         lane = steps[steps.strategy == name]
         envelope = lane.time_s, lane.v_min_pu, lane.v_max_pu
-        voltage.fill_between(*envelope, color=colour, alpha=0.6, linewidth=0, label=name)
+        voltage.fill_between(*envelope, color=colour, linewidth=0, label=name)
     limit_line(voltage, DEFAULT_V_MAX_PU, "limits")
     limit_line(voltage, DEFAULT_V_MIN_PU)
-    voltage.set(xlabel="Time (s)", ylabel="Lowest to highest voltage (pu)", xmargin=0)
+    voltage.set(
+        xlabel="Time (s)", ylabel="Lowest to highest voltage (pu)", xlim=(0, aware.time_s.max())
+    )
     legend_above(voltage, 3)
     return figure

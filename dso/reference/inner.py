@@ -32,10 +32,13 @@ class Span:
 
     def __mul__(self, coefficient: Floats) -> "Span":
         plus, minus = np.maximum(coefficient, 0), np.minimum(coefficient, 0)
-        return Span(
-            cp.multiply(plus, self.low) + cp.multiply(minus, self.high),
-            cp.multiply(plus, self.high) + cp.multiply(minus, self.low),
-        )
+        product = Span(np.zeros_like(plus), np.zeros_like(plus))
+        # cvxpy takes as long to compile a term of zeros as any other.
+        if plus.any():
+            product = Span(cp.multiply(plus, self.low), cp.multiply(plus, self.high))
+        if minus.any():
+            product += Span(cp.multiply(minus, self.high), cp.multiply(minus, self.low))
+        return product
 
     def summed(self, matrix: Any) -> "Span":
         """The product with a matrix that has no negative entry."""

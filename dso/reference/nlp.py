@@ -71,8 +71,8 @@ def _sizes(program: _Program, end: End) -> tuple[Any, Any]:
     """The magnitude of each DER's p, and the objective."""
     typical, weights, movable = end.typical_mw, end.weights, np.flatnonzero(end.movable)
     if end.problem.objective == "equal" and len(movable):
-        unit = (typical / weights)[movable].min()
-        most = (end.most_mw / weights)[movable].max()
+        unit = (typical[movable] / weights[movable]).min()
+        most = (end.most_mw[movable] / weights[movable]).max()
         share = program.variable(np.array([START * unit]), unit, 0.0, most)
         return ca.DM(weights * end.movable) * share + end.least_mw, share / unit
     start = np.maximum(START * typical, end.least_mw)
