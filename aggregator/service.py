@@ -144,5 +144,5 @@ class _Aggregator(Member):
         self._shelf.forget_before(step)
         capacities = self._shelf.at(step)
         if capacities is None:
-            self.link.miss(Capacities.filters())
+            self.link.miss(Capacities.filters(), self.status.timing.interval_of(step))
         return capacities

@@ -39,7 +39,7 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result:
 
     async def main() -> Result:
         loop, task = asyncio.get_running_loop(), asyncio.ensure_future(service)
-        with on_stop_signals(lambda: loop.call_soon_threadsafe(task.cancel, *_reason)):
+        with on_stop_signals(lambda: loop.call_soon_threadsafe(task.cancel, "".join(_reason))):
             return await task
 
     # The MQTT client needs the selector loop, which is not the default on Windows.

@@ -9,7 +9,7 @@ from der_agent.agents import AgentSettings
 from der_agent.pacing import PATIENCE_STEPS, LockStep, RealTime
 from feederflex import InputError
 from protocol.codec import check_block
-from protocol.link import ASK_AGAIN_S, Link, Wire
+from protocol.link import Link, Wire
 from protocol.member import Member, take_part
 from protocol.messages import Assignment, Command, Message, Ranges, Status
 from protocol.parts import Claim
@@ -85,9 +85,10 @@ class _Host(_Claimant):
         steps = [max(group.next_step, floor(clock_steps)) for group in self._groups.values()]
         self._shelf.forget_before(min(steps) - 1)
         wait_s = inf
-        if any(step < timing.steps and self._shelf.at(step) is None for step in steps):
-            self.link.miss(Ranges.filters(host=self._name))
-            wait_s = ASK_AGAIN_S
+        lacking = [step for step in steps if step < timing.steps and not self._shelf.at(step)]
+        if lacking and self.status.phase == "running":
+            interval = timing.interval_of(min(lacking))
+            wait_s = self.link.miss(Ranges.filters(host=self._name), interval)
         if timing.start_unix_s is not None and min(steps) < timing.steps:
             wait_s = min(wait_s, timing.wall_s_until(min(steps) + PATIENCE_STEPS))
         return wait_s

@@ -21,7 +21,7 @@ from grid_sim.verdict import Floats
 from grid_sim.worker import Worker
 from protocol import messages
 from protocol.codec import Dropped, check_block
-from protocol.link import ASK_AGAIN_S, Link, Wire
+from protocol.link import Link, Wire
 from protocol.messages import Capacities, Command, Message, Presence, Setpoints, Status
 from protocol.shelf import Shelf
 from protocol.timing import Timing
@@ -150,8 +150,8 @@ class _Grid:
             self._herald.tell(detail=self._missing() if self._status.phase == "waiting" else "")
         wait_s, timing = self._herald.due_in_s(), self._status.timing
         if not has_ranges and self._collector.next_step < timing.steps:
-            self._link.miss(Capacities.filters())
-            wait_s = min(wait_s, ASK_AGAIN_S)
+            interval = timing.interval_of(self._collector.next_step)
+            wait_s = min(wait_s, self._link.miss(Capacities.filters(), interval))
         if self._job:
             return wait_s
         if timing.start_unix_s is not None:

@@ -2,10 +2,9 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from math import inf
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -22,8 +21,12 @@ from protocol.timing import Timing
 
 LONGEST_WAIT_S = 1.0
 """`receive` returns at least this often, so that time limits and the health file are kept up."""
-ASK_AGAIN_S = 0.5
+ASK_AGAIN_S = 0.25
+LONGEST_PAUSE_S = 10.0
 FAREWELL_S = 3.0
+
+Arrival = tuple[str, bytes, bool]
+"""A topic, a payload, and whether it was retained."""
 
 _DISTURBED = (
     messages.Capacities,
@@ -75,9 +78,10 @@ class Link:
             self._filters = list(dict.fromkeys([*self._filters, self._presence.topic]))
         self._session = Session(wire.endpoint, self._full(self._filters), self._arrive, will)
         self._disturbance = Disturbance(wire.faults, f"{role} {name}")
-        self._inbox: asyncio.Queue[tuple[str, bytes, bool] | None] = asyncio.Queue()
+        self._inbox: deque[Arrival | None] = deque()
+        self._stirred = asyncio.Event()
         self._touched_at = 0.0
-        self._asked_at: dict[str, float] = {}
+        self._missed = -1, 0.0, 0.0
 
     async def __aenter__(self) -> Self:
         self.announce()
@@ -121,15 +125,21 @@ class Link:
         payload = encode(message.model_copy(update={"epoch": self.epoch}))
         self._session.publish(self._prefix + message.topic, payload, message.RETAINED)
 
-    def miss(self, filters: list[str]) -> None:
-        """Call this while a retained message is lacking: every so often, it is asked for again."""
+    def miss(self, filters: list[str], interval: int) -> float:
+        """Call this while an interval's ranges lack. It asks the broker again, ever more rarely.
+
+        Returns the seconds until it would do so next.
+        """
         now = time.monotonic()
-        waited_s = now - self._asked_at.get(filters[0], -inf)
-        if waited_s >= ASK_AGAIN_S:
-            self._asked_at[filters[0]] = now
-            # After a long calm the message is most likely on its way.
-            if waited_s < 2 * (ASK_AGAIN_S + LONGEST_WAIT_S):
-                self.refresh(filters)
+        missed, since, asked_at = self._missed
+        if interval != missed:
+            since = asked_at = now  # they are most likely on their way
+        pause_s = min(max(ASK_AGAIN_S, asked_at - since), LONGEST_PAUSE_S)
+        if now >= asked_at + pause_s:
+            asked_at = now
+            self.refresh(filters)
+        self._missed = interval, since, asked_at
+        return asked_at + pause_s - now
 
     def refresh(self, filters: list[str]) -> None:
         """Have the broker repeat what it has retained on these topics."""
@@ -137,24 +147,27 @@ class Link:
 
     def wake(self) -> None:
         """Make `receive` return."""
-        self._inbox.put_nowait(None)
+        self._put(None)
 
     @property
     def backlog(self) -> int:
-        return self._inbox.qsize()
+        return len(self._inbox)
 
     async def receive(self, wait_s: float = LONGEST_WAIT_S) -> Message | None:
         """The next message of this epoch, or a `Status` or `Presence` of any; else None."""
         if self._task.done():
             self._task.result()
         self._keep_health_file()
-        wait_s = min(wait_s, LONGEST_WAIT_S, self._keep_outages())
-        try:
-            async with asyncio.timeout(max(wait_s, 0.0)):
-                item = await self._inbox.get()
-        except TimeoutError:
-            item = None
+        if not self._inbox:
+            wait_s = min(wait_s, LONGEST_WAIT_S, self._keep_outages())
+            self._stirred.clear()
+            timer = asyncio.get_running_loop().call_later(wait_s, self._stirred.set)
+            try:
+                await self._stirred.wait()
+            finally:
+                timer.cancel()
         self._keep_outages()
+        item = self._inbox.popleft() if self._inbox else None
         try:
             return item and self._admit(*item)
         except Dropped as dropped:
@@ -166,9 +179,13 @@ class Link:
         if not self.connected:
             missing = f"the broker at {self.wire.endpoint.url} ({self._session.problem})"
         return RunError(
-            f"run {self.wire.run!r}: waited {self.wire.timeout_s:g} s for {missing}. "
+            f"waited {self.wire.timeout_s:g} s for {missing} in run {self.wire.run!r}. "
             "Start what is missing, or raise --timeout."
         )
+
+    def _put(self, item: Arrival | None) -> None:
+        self._inbox.append(item)
+        self._stirred.set()
 
     def _full(self, filters: Iterable[str]) -> list[str]:
         return [self._prefix + topic_filter for topic_filter in filters]
@@ -182,7 +199,7 @@ class Link:
         # The DSO reads only what it has sent itself, and observers are outside the experiment.
         exposed = self._presence and self._presence.role != "dso"
         if not exposed or kind_on(topic) not in _DISTURBED:
-            self._inbox.put_nowait(item)
+            self._put(item)
             return
         delays_s = self._disturbance.delays_s(topic)
         if not delays_s:
@@ -190,9 +207,9 @@ class Link:
         for delay_s in delays_s:
             if delay_s and self.timing and self.timing.speed:
                 loop = asyncio.get_running_loop()
-                loop.call_later(delay_s / self.timing.speed, self._inbox.put_nowait, item)
+                loop.call_later(delay_s / self.timing.speed, self._put, item)
             else:
-                self._inbox.put_nowait(item)
+                self._put(item)
 
     def _admit(self, topic: str, payload: bytes, retained: bool) -> Message | None:
         message = decode(topic, payload)

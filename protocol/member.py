@@ -40,7 +40,7 @@ async def take_part(link: Link, start: Callable[[Link, Status], Member]) -> None
             message = await link.receive(wait_s)
             if isinstance(message, Status) and epochs.accept(message):
                 if message.phase == "failed":
-                    raise RunError(f"run {link.wire.run!r} failed: {message.detail}")
+                    raise RunError(f"the run has failed: {message.detail}")
                 if message.over:
                     return
                 if member is None or member.status.epoch != message.epoch:
@@ -51,7 +51,7 @@ async def take_part(link: Link, start: Callable[[Link, Status], Member]) -> None
                     member.take(message)
                 except Dropped as dropped:
                     link.dropped[dropped.reason] += 1
-            if member:
+            if member and not link.backlog:  # what has come already may be what is due
                 wait_s = member.advance()
             if epochs.silent_for_too_long():
                 raise link.gave_up("the grid simulator")
@@ -85,7 +85,8 @@ class _Epochs:
         link = self._link
         if status.epoch != link.epoch or not link.epoch:
             if not self._may_join(status):
-                link.dropped["stale"] += status.over or bool(link.epoch)
+                if status.over or link.epoch:
+                    link.dropped["stale"] += 1
                 return False
             self._left.append(link.epoch)
             self._serial = -1

@@ -5,16 +5,16 @@ import logging
 import random
 import secrets
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from feederflex import InputError
+from protocol.client import QOS, Client, Deliver
 from protocol.endpoint import Endpoint
 
-QOS = 1
 KEEPALIVE_S = 10
 FIRST_RETRY_S = 0.05
 LONGEST_RETRY_S = 2.0
@@ -35,12 +35,10 @@ class Session:
         self,
         endpoint: Endpoint,
         filters: Iterable[str],
-        deliver: Callable[[str, bytes, bool], None],
+        deliver: Deliver,
         will: tuple[str, bytes] | None = None,
     ) -> None:
-        """`deliver` gets each message's topic, its payload, and whether it was a retained one."""
         self.endpoint = endpoint
-        self.connected = False
         self.problem = "no answer"
         """Why the last connection failed."""
         self._filters = list(filters)
@@ -48,21 +46,26 @@ class Session:
         self._will = will
         self._identifier = f"ff{secrets.token_hex(10)}"
         self._retained: dict[str, bytes] = {}
-        self._outbox: asyncio.Queue[tuple[str, bytes, bool] | list[str] | None] = asyncio.Queue()
+        self._client: Client | None = None
+        self._leave = asyncio.Event()
         self._wanted = asyncio.Event()
         self._wanted.set()
         self._closing = False
 
+    @property
+    def connected(self) -> bool:
+        return self._client is not None
+
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if retain:
             self._retained[topic] = payload
-        if self.connected:
-            self._outbox.put_nowait((topic, payload, retain))
+        if self._client and not self._leave.is_set():
+            self._client.send(topic, payload, retain)
 
     def refresh(self, filters: list[str]) -> None:
         """Subscribe again, which makes the broker repeat what it has retained there."""
-        if self.connected:
-            self._outbox.put_nowait(filters)
+        if self._client:
+            self._client.subscribe_again(filters)
 
     def suspend(self, suspended: bool) -> None:
         """Leave the broker as a failed connection would, or come back."""
@@ -70,22 +73,22 @@ class Session:
             self._wanted.set()
         elif self._wanted.is_set():
             self._wanted.clear()
-            if self._will and self.connected:
-                self._outbox.put_nowait((*self._will, True))
-            self._outbox.put_nowait(None)
+            if self._will and self._client:
+                self._client.send(*self._will, retain=True)
+            self._leave.set()
 
     def close(self) -> None:
         """Make `run` return, once what is published has been acknowledged."""
         self._closing = True
         self._wanted.set()
-        self._outbox.put_nowait(None)
+        self._leave.set()
 
     async def run(self) -> None:
         """Raises InputError where trying again cannot help: a refused login or certificate."""
         retry_s = FIRST_RETRY_S
         while await self._wanted.wait() and not self._closing:
             try:
-                async with self._client() as client:
+                async with self._new_client() as client:
                     retry_s = FIRST_RETRY_S
                     await self._serve(client)
             except aiomqtt.MqttError as error:
@@ -96,8 +99,9 @@ class Session:
                     await asyncio.sleep(retry_s * random.uniform(0.5, 1.0))
                 retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
-    def _client(self) -> aiomqtt.Client:
-        return aiomqtt.Client(
+    def _new_client(self) -> Client:
+        return Client(
+            self._deliver,
             self.endpoint.host,
             self.endpoint.port,
             username=self.endpoint.username,
@@ -112,41 +116,22 @@ class Session:
             logger=_library_log,
         )
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        if self._filters:
-            await client.subscribe([(topic_filter, QOS) for topic_filter in self._filters])
+    async def _serve(self, client: Client) -> None:
+        await client.subscribe([(topic_filter, QOS) for topic_filter in self._filters])
         if self._closing or not self._wanted.is_set():
             return
-        self._outbox = asyncio.Queue()
-        self.connected = True
+        self._leave.clear()
+        self._client = client
         for topic, payload in self._retained.items():
-            self._outbox.put_nowait((topic, payload, True))
-        tasks = [asyncio.create_task(job(client)) for job in (self._read, self._write)]
+            client.send(topic, payload, retain=True)
+        tasks = [asyncio.create_task(client.lost()), asyncio.create_task(self._leave.wait())]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
+            await client.flushed()
         finally:
-            self.connected = False
+            self._client = None
             await stop_tasks(tasks)
-
-    async def _read(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            self._deliver(message.topic.value, message.payload, message.retain)
-
-    async def _write(self, client: aiomqtt.Client) -> None:
-        pending: list[asyncio.Task[object]] = []
-        try:
-            while (item := await self._outbox.get()) is not None:
-                while pending and (pending[0].done() or len(pending) >= UNACKNOWLEDGED):
-                    await pending.pop(0)
-                if isinstance(item, list):
-                    pending.append(asyncio.create_task(client.subscribe([(f, QOS) for f in item])))
-                else:
-                    topic, payload, retain = item
-                    pending.append(asyncio.create_task(client.publish(topic, payload, QOS, retain)))
-            await asyncio.gather(*pending)
-        finally:
-            await stop_tasks(pending)
 
     def _raise_if_hopeless(self, error: aiomqtt.MqttError) -> None:
         url, username = self.endpoint.url, self.endpoint.username

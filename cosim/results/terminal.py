@@ -51,7 +51,8 @@ def print_run(run: Run, *, as_json: bool = False) -> None:
         print(json.dumps(summary, indent=2, allow_nan=False))
         print(f"Results are in {run.folder}", file=sys.stderr)
         return
-    pace = f"{summary['speed']:g} times real time" if summary["speed"] else "lock step"
+    speed = summary["speed"]
+    pace = {None: "lock step", 1: "real time"}.get(speed) or f"{speed:g} times real time"
     print(
         f"{summary['network']}: {summary['steps']:,} steps of {summary['step_s']:g} s, in {pace}, "
         f"judged by {summary['engine']}"
