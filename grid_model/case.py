@@ -6,7 +6,6 @@ Starting from it gives every tap changer, switch and shunt the meaning that it h
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,10 +48,10 @@ class Branches:
 class Case:
     """Its buses are the supplied ones: fused buses as one, and the inner points of elements."""
 
-    def __init__(self, network: Network, net: Any = None) -> None:
-        """`net` takes the place of the network's own, and is overwritten with results."""
+    def __init__(self, network: Network, net: Any) -> None:
+        """`net` is a copy of the network's own, and receives the results."""
         self._network = network
-        self._net = net = deepcopy(network.net) if net is None else net
+        self._net = net
         self.converged = _solve(net, network.name)
         supplied = net._ppc["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
         self._bus = bus = net._ppc["bus"][supplied].real

@@ -118,7 +118,7 @@ def select(matrix: Matrix, subscripts: Sequence[Matrix | None]) -> Matrix:
     rows, columns = _positions(matrix, subscripts)
     if rows.max(initial=-1) >= matrix.shape[0] or columns.max(initial=-1) >= matrix.shape[1]:
         raise UnsupportedError("an index lies outside the matrix")
-    selected = matrix[np.ix_(rows, columns)]
+    selected: Matrix = matrix[np.ix_(rows, columns)]
     return selected.reshape(-1, 1) if len(subscripts) == 1 and subscripts[0] is None else selected
 
 
