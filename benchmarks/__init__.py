@@ -1,0 +1,1 @@
+"""The product measured beside its baselines. docs/performance.md gives the method."""
