@@ -13,6 +13,7 @@ from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 from feederflex import InputError
 from grid_model.network import Network
 from grid_model.profile import Profile
+from grid_model.starting_point import no_load_start
 
 # pandapower's Jacobian leaves out voltage-dependent loads, which then take many iterations.
 MAX_ITERATIONS = 60
@@ -45,15 +46,16 @@ class SimulatedNet:
 
         # Converged or not, a flow leaves pandapower's internal case behind.
         self._tolerances_pu = [1e-8]
-        self._start_pu: float | None = None
+        self._start: dict[str, Any] = {}
         self.run()
         self.der_buses = self._connection_buses([int(bus) for bus in der_buses])
         self._sgens = pp.create_sgens(net, self.der_buses, p_mw=0.0)
-        self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0)
+        # By default, pandapower can give a shunt the rated voltage of another's bus.
+        rated_kv = net.bus.vn_kv[self.der_buses].to_numpy()
+        self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0, vn_kv=rated_kv)
         tight_pu, rounding_pu = TOLERANCE_MVA / net.sn_mva, _rounding_pu(self.case)
         self._tolerances_pu = sorted({max(tight_pu, k * rounding_pu) for k in ROUNDING_ALLOWANCES})
-        # This is the default, but working it out again takes a third of a small flow's time.
-        self._start_pu = net._options["init_vm_pu"]
+        self._start = no_load_start(net)
 
     @property
     def case(self) -> dict[str, Any]:
@@ -89,7 +91,7 @@ class SimulatedNet:
                     lightsim2grid=False,
                     # Despite its name, pandapower compares this with a mismatch in per unit.
                     tolerance_mva=tolerance_pu,
-                    init_vm_pu=self._start_pu,
+                    **self._start,
                 )
         except pp.LoadflowNotConverged:
             return False

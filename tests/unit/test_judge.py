@@ -3,6 +3,7 @@
 from dataclasses import fields
 
 import numpy as np
+import pandapower as pp
 import pytest
 from scipy.optimize import brentq
 
@@ -256,3 +257,27 @@ def test_the_example_in_the_docs_prints_what_it_says(capsys):
     example = page.partition("```python\n")[2].partition("```")[0]
     exec(example, {})
     assert capsys.readouterr().out == example.rpartition("# ")[2]
+
+
+def test_a_curve_acts_at_the_voltage_level_of_its_own_bus():
+    # pandapower aligns a new shunt's default voltage by row label, and these labels coincide.
+    net = single_line().net
+    net.ext_grid.bus = pp.create_bus(net, 110.0)
+    pp.create_transformer_from_parameters(net, 2, 0, 25.0, 110.0, 10.0, 0.3, 12.0, 0.0, 0.0)
+    step = dispatch([0.0, 1.0, 0.0], 0.0, [0.0, -1.0, -0.5])
+    verdict = Judge(load_network(net), Limits(), [2, 1, 0], engine="pandapower").judge([step])[0]
+    plain = plain_runpp(net, [2, 1, 0], step.p_mw, verdict.q_mvar)
+    assert verdict.voltages_pu == pytest.approx(plain.res_bus.vm_pu, abs=1e-10)
+
+
+def test_a_regulator_with_a_small_impedance_does_not_upset_the_flow(tmp_path, engine):
+    table = tmp_path / "regulated.csv"
+    table.write_text(
+        "bus,parent,r_ohm,x_ohm,p_kw,q_kvar,ratio\n"
+        f"end,head,{100 * R_PU},{100 * X_PU},500,100,\n"
+        "raised,end,0.01,0.001,0,0,1.0625\n"
+    )
+    network = load_network(f"{table}@10kV")
+    verdict = judged(Judge(network, Limits(), [network.find_bus("end")], engine=engine), 1.5)
+    assert verdict.worst == "voltage at raised"
+    assert verdict.v_max_pu == pytest.approx(1.0625 * end_voltage_pu(1.0, -0.1), abs=1e-9)
