@@ -4,16 +4,22 @@ import secrets
 import socket
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cosim.children import Child, Children
-from cosim.results.folder import SUMMARY, Run, choose_folder, read_document
+from cosim.report import report_afterwards
+from cosim.results.folder import choose_folder
+from cosim.results.run import Run
 from cosim.scenario import Scenario
 from cosim.scenario_file import anchored, load_scenario, scenario_text
 from feederflex import FeederflexError, InputError, RunError
 from protocol.endpoint import Endpoint
 from protocol.topics import checked_name
+
+if TYPE_CHECKING:
+    from cosim.dashboard.server import Dashboard
 
 NETWORK = "network.json"
 REACH_BROKER_S = 15.0
@@ -30,12 +36,13 @@ def run_scenario(
     broker: Endpoint | str | None = None,
     name: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    dashboard: "Dashboard | None" = None,
 ) -> Run:
     """Run a scenario, a scenario file or the demo, and return once it is over.
 
     This uses no event loop, so it also works inside one, as in a notebook. `net`, a pandapower
     net, takes the place of the scenario's network. `name` is the run's name on the broker.
-    `progress` is called with the steps done and the steps planned.
+    `progress` is called with the steps done and the steps planned. `dashboard` shows the run live.
     """
     if isinstance(scenario, str | Path):
         scenario = load_scenario(scenario)
@@ -48,11 +55,14 @@ def run_scenario(
         scenario = _with_net(scenario, net, folder)
     orders: dict[str, Any] = {"scenario": scenario_text(scenario), "run": name, "epoch": epoch}
 
-    with Children() as children:
+    # The grid writes the report, unless it is killed.
+    with report_afterwards(folder), Children() as children, ExitStack() as page:
         if endpoint:
             _reach(endpoint, min(scenario.run.timeout_s, REACH_BROKER_S))
         endpoint = endpoint or _start_broker(children, scenario.run.timeout_s)
         orders |= {"broker": _login(endpoint)}
+        if dashboard:
+            page.enter_context(_shown(dashboard, endpoint, name, epoch))
         grid = children.start(
             "the grid simulator",
             ["grid", f"--out={folder.absolute()}"],
@@ -65,7 +75,16 @@ def run_scenario(
         finally:
             # The grid goes first, so that it can close the folder and tell the others.
             children.stop([grid])
-    return Run(folder, read_document(folder / SUMMARY))
+    return Run.load(folder)
+
+
+def _shown(
+    dashboard: "Dashboard", endpoint: Endpoint, name: str, epoch: str
+) -> AbstractContextManager[None]:
+    from cosim.dashboard.server import watching
+    from protocol.link import Wire
+
+    return watching(dashboard, Wire(endpoint, name, epoch=epoch))
 
 
 def _other_roles(scenario: Scenario) -> list[tuple[str, list[str]]]:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from cosim.scenario import Scenario
     from protocol.endpoint import Endpoint
 
+DASHBOARD_PORT = 8050
+
 
 def add_scenario_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(

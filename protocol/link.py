@@ -110,6 +110,11 @@ class Link:
     def connected(self) -> bool:
         return self._session.connected
 
+    @property
+    def problem(self) -> str:
+        """Why the last connection failed."""
+        return self._session.problem
+
     def join(self, epoch: str) -> None:
         """Belong to this epoch from now on, and fetch what is retained for it."""
         self.epoch = epoch

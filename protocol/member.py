@@ -64,11 +64,17 @@ async def observe(wire: Wire, filters: Iterable[str]) -> AsyncIterator[Message]:
     Unlike a role, an observer also follows a run that is over and only retained.
     """
     async with Link(wire, filters) as link:
-        epochs = _Epochs(link, live_only=False)
-        while True:
-            message = await link.receive()
-            if message and (not isinstance(message, Status) or epochs.accept(message)):
-                yield message
+        async for message in follow(link):
+            yield message
+
+
+async def follow(link: Link) -> AsyncIterator[Message]:
+    """`observe` on an open link, for an observer that also wants to know how the link is."""
+    epochs = _Epochs(link, live_only=False)
+    while True:
+        message = await link.receive()
+        if message and (not isinstance(message, Status) or epochs.accept(message)):
+            yield message
 
 
 class _Epochs:

@@ -18,14 +18,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     scenario, wire = given_role(args, GRACE_S)
 
-    from cosim.results.folder import Run, choose_folder
+    from cosim.results.folder import choose_folder
     from cosim.setups.fleet import load_signals
 
     # What is quick to check comes before the import of pandapower.
     folder = choose_folder(args.out, args.results)
     signals = load_signals(scenario)
 
+    from cosim.report import report_afterwards
     from cosim.results.recorder import FolderRecorder
+    from cosim.results.run import Run
     from cosim.results.terminal import print_run
     from cosim.setups.grid import grid_setup
     from cosim.study import Study
@@ -35,7 +37,8 @@ def execute(args: argparse.Namespace) -> int:
     setup = grid_setup(scenario, Study(scenario.grid_settings), signals)
     progress = _tell_launcher if args.supervised else None
     recorder = FolderRecorder(folder, scenario, setup, wire.run, progress)
-    summary = run_service(serve_grid(wire, setup, recorder))
+    with report_afterwards(folder):
+        summary = run_service(serve_grid(wire, setup, recorder))
     if not args.supervised:
         print_run(Run(folder, summary), as_json=args.json)
     return 0

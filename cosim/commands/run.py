@@ -2,19 +2,39 @@
 
 import argparse
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING
 
 from cosim.environment import accept_environment, fill_from_environment
 from cosim.run_flags import (
+    DASHBOARD_PORT,
     add_broker_flags,
     add_folder_flags,
     add_scenario_flags,
     given_endpoint,
     given_scenario,
 )
+from feederflex import InputError
+
+if TYPE_CHECKING:
+    from cosim.dashboard.server import Dashboard
+
+LINGER_S = 2.0
+"""Time for an open page to fetch the end of the run."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_folder_flags(parser)
+    add = parser.add_argument_group("dashboard").add_argument
+    add("--dashboard", action="store_true", help="serve a live page; try it with --speed 10")
+    add(
+        "--dashboard-port",
+        type=int,
+        metavar="PORT",
+        help=f"on 127.0.0.1; 0 picks a free one (default: {DASHBOARD_PORT}, or a free one)",
+    )
     add_scenario_flags(parser)
     add_broker_flags(parser, "default: an embedded one", "default: a new one")
     accept_environment(parser)
@@ -26,19 +46,54 @@ def execute(args: argparse.Namespace) -> int:
     from cosim.results.terminal import print_run, progress_bar
     from cosim.supervision import on_stop_signals
 
+    # The flag for the port asks for a dashboard. Its variable, which compose reads too, does not.
+    args.dashboard |= args.dashboard_port is not None
     fill_from_environment(args)
     scenario = given_scenario(args)
     broker = given_endpoint(args, args.broker) if args.broker else None
     folder = choose_folder(args.out, args.results)
-    try:
-        with on_stop_signals(_interrupt), progress_bar() as progress:
-            run = run_scenario(scenario, folder, broker=broker, name=args.run, progress=progress)
-    except BaseException:
-        if (folder / SUMMARY).exists():
-            print(f"The run ended early. The steps so far are in {folder}", file=sys.stderr)
-        raise
-    print_run(run, as_json=args.json)
+    page = _dashboard(args.dashboard_port) if args.dashboard else nullcontext()
+    with on_stop_signals(_interrupt), page as dashboard:
+        try:
+            with progress_bar() as progress:
+                run = run_scenario(
+                    scenario,
+                    folder,
+                    broker=broker,
+                    name=args.run,
+                    progress=progress,
+                    dashboard=dashboard,
+                )
+        except BaseException:
+            if (folder / SUMMARY).exists():
+                print(f"The run ended early. The steps so far are in {folder}", file=sys.stderr)
+            raise
+        print_run(run, as_json=args.json)
     return 0
+
+
+@contextmanager
+def _dashboard(port: int | None) -> Iterator["Dashboard"]:
+    """After a run that has finished, the page stays for as long as a person may be watching."""
+    from cosim.dashboard.server import Dashboard
+
+    try:
+        dashboard = Dashboard(DASHBOARD_PORT if port is None else port)
+    except InputError:
+        if port is not None:
+            raise
+        dashboard = Dashboard()
+    with dashboard:
+        print(f"The dashboard is at {dashboard.url}", file=sys.stderr, flush=True)
+        yield dashboard
+        sys.stdout.flush()
+        stays = sys.stdout.isatty()
+        with suppress(KeyboardInterrupt):
+            if stays:
+                print(f"The dashboard stays at {dashboard.url} until Ctrl-C.", file=sys.stderr)
+            time.sleep(LINGER_S)
+            while stays:
+                time.sleep(LINGER_S)
 
 
 def _interrupt() -> None:

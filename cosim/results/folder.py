@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 import time
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +23,6 @@ WORST_STEPS = "worst_steps.json"
 RUN = "run.json"
 REPORT = "report.html"
 _FILES = SUMMARY, STEPS, DISPATCH, CAPACITIES, SCENARIO, FEEDER, WORST_STEPS, RUN, REPORT
-
-
-@dataclass(frozen=True)
-class Run:
-    folder: Path
-    summary: dict[str, Any]
-    """The content of summary.json."""
 
 
 def choose_folder(out: str | Path | None = None, results: Path | None = None) -> Path:
@@ -57,11 +50,20 @@ def choose_folder(out: str | Path | None = None, results: Path | None = None) ->
 
 
 def write_document(path: Path, content: dict[str, Any], indent: int | None = 2) -> None:
-    """Replace the file in one move, so that it is whole even if the process is killed."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=indent, allow_nan=False)
+    replace_file(path, text + "\n")
+
+
+def replace_file(path: Path, text: str) -> None:
+    """In one move, so that the file is whole even if the process is killed."""
     draft = path.with_name(f".{path.name}.part")
-    draft.write_text(text + "\n", encoding="utf-8")
-    draft.replace(path)
+    try:
+        draft.write_bytes(text.encode(errors="replace"))
+        draft.replace(path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+        raise
 
 
 def read_document(path: Path) -> dict[str, Any]:

@@ -12,22 +12,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from cosim.results.folder import Run
-
-# Heading, key in the summary, format, and whether the row shows when it is zero in every lane
-_ROWS = (
-    ("Steps with a violation", "violations", ",", True),
-    ("Lowest voltage (pu)", "v_min_pu", ".4f", True),
-    ("Highest voltage (pu)", "v_max_pu", ".4f", True),
-    ("Highest loading", "max_loading", ".1%", False),
-    ("Tracking error, RMS (MW)", "rmse_mw", ".3f", True),
-    ("  within the range (MW)", "rmse_in_range_mw", ".3f", True),
-    ("Energy injected (MWh)", "injected_mwh", ",.3f", True),
-    ("Energy absorbed (MWh)", "absorbed_mwh", ",.3f", True),
-    ("Regulation score", "score", ".2f", False),
-    ("Load flows that failed", "failed_flows", ",", False),
-    ("Steps that the strategy failed", "strategy_errors", ",", False),
-)
+from cosim.results.figures import VIOLATIONS, figure_rows, pace, span_mw
+from cosim.results.run import Run
 
 
 @contextmanager
@@ -51,16 +37,16 @@ def print_run(run: Run, *, as_json: bool = False) -> None:
         print(json.dumps(summary, indent=2, allow_nan=False))
         print(f"Results are in {run.folder}", file=sys.stderr)
         return
-    speed = summary["speed"]
-    pace = {None: "lock step", 1: "real time"}.get(speed) or f"{speed:g} times real time"
     print(
-        f"{summary['network']}: {summary['steps']:,} steps of {summary['step_s']:g} s, in {pace}, "
-        f"judged by {summary['engine']}"
+        f"{summary['network']}: {summary['steps']:,} steps of {summary['step_s']:g} s, "
+        f"in {pace(summary['speed'])}, judged by {summary['engine']}"
     )
     for line in _offers(summary):
         print(line)
     Console(highlight=False).print(_table(summary["strategies"]))
     print(f"Results are in {run.folder}")
+    if run.report.exists():
+        print(f"For the pictures, open {run.report}")
 
 
 def _offers(summary: dict[str, Any]) -> Iterator[str]:
@@ -68,7 +54,7 @@ def _offers(summary: dict[str, Any]) -> Iterator[str]:
     for name, offer in summary["aggregators"].items():
         whose = "Range" if len(summary["aggregators"]) == 1 else f"Range of {name}"
         passed = offer["steps_below"] + offer["steps_above"]
-        yield f"{whose}: {offer['p_min_mw']:.3f} to {offer['p_max_mw']:.3f} MW ({proof})"
+        yield f"{whose}: {span_mw(offer['p_min_mw'], offer['p_max_mw'])} ({proof})"
         yield f"Signal: {offer['signal']}, outside the range in {passed:,} steps"
     if summary["steps_without_ranges"]:
         yield f"No range was valid in {summary['steps_without_ranges']:,} steps"
@@ -78,13 +64,10 @@ def _table(lanes: dict[str, dict[str, Any]]) -> Table:
     table = Table("", box=box.SIMPLE_HEAD)
     for name in lanes:
         table.add_column(Text(name), justify="right", overflow="fold")
-    for heading, key, form, always in _ROWS:
-        values = [lane[key] for lane in lanes.values()]
-        values = [value["total"] if isinstance(value, dict) else value for value in values]
-        if always or any(values):
-            cells = [Text("-" if value is None else format(value, form)) for value in values]
-            for cell, value in zip(cells, values, strict=True):
-                if key == "violations":
-                    cell.stylize("bold red" if value else "bold green")
-            table.add_row(heading, *cells)
+    for heading, figures in figure_rows(lanes):
+        cells = [Text(figure) for figure in figures]
+        if heading == VIOLATIONS:
+            for cell, lane in zip(cells, lanes.values(), strict=True):
+                cell.stylize("bold red" if lane["violations"] else "bold green")
+        table.add_row(heading, *cells)
     return table

@@ -1,0 +1,43 @@
+"""`feederflex dashboard`"""
+
+import argparse
+import sys
+from concurrent.futures import CancelledError
+from contextlib import suppress
+
+from cosim.environment import accept_environment, fill_from_environment
+from cosim.role_flags import DEFAULT_BROKER, DEFAULT_RUN
+from cosim.run_flags import DASHBOARD_PORT, add_broker_flags, given_endpoint
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("page").add_argument
+    add(
+        "--host", metavar="ADDRESS", help="to listen on; the page has no login (default: 127.0.0.1)"
+    )
+    add("--port", type=int, help=f"0 picks a free one (default: {DASHBOARD_PORT})")
+    add_broker_flags(parser, f"default: {DEFAULT_BROKER}", f"default: {DEFAULT_RUN}")
+    accept_environment(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from cosim.dashboard.server import LOOPBACK, Dashboard, start_watching
+    from cosim.supervision import on_stop_signals
+    from protocol.link import Wire
+    from protocol.topics import checked_name
+
+    fill_from_environment(args)
+    endpoint = given_endpoint(args, args.broker or DEFAULT_BROKER)
+    wire = Wire(endpoint, checked_name(args.run or DEFAULT_RUN, "the run's name"))
+    with Dashboard(
+        DASHBOARD_PORT if args.port is None else args.port, args.host or LOOPBACK
+    ) as page:
+        watch = start_watching(page, wire)
+        with on_stop_signals(watch.cancel):
+            print(page.url, flush=True)
+            print(f"Showing run {wire.run!r} at {endpoint.url}. Ctrl-C stops.", file=sys.stderr)
+            while not watch.cancelled():
+                # Windows delivers no signal during a wait without a limit.
+                with suppress(TimeoutError, CancelledError):
+                    watch.result(timeout=1.0)
+    return 0

@@ -1,0 +1,114 @@
+"""The dashboard as a web server, in a thread and an event loop of its own."""
+
+import asyncio
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from ipaddress import ip_address
+from typing import Self
+
+import uvicorn
+
+from cosim.dashboard.app import dashboard_app, is_loopback
+from cosim.dashboard.watcher import Watcher
+from feederflex import InputError
+from protocol.link import Wire
+from protocol.session import stop_tasks
+
+LOOPBACK = "127.0.0.1"
+CATCH_UP_S = 5.0
+"""How long a run waits for the dashboard to connect, and to hear of the run's end."""
+
+
+class Dashboard:
+    """A live page at `url`, from now until `close`. Hand it to `run_scenario` to show a run.
+
+    Port 0 picks a free one. The page has no login, so any `host` but loopback opens it to others.
+    """
+
+    def __init__(self, port: int = 0, host: str = LOOPBACK) -> None:
+        self._watcher = Watcher()
+        listener = _listen(host, port)
+        address, port = listener.getsockname()[:2]
+        self.url = f"http://{_reachable(address)}:{port}/"
+        config = uvicorn.Config(
+            dashboard_app(self._watcher, local_only=is_loopback(address)),
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_graceful_shutdown=1,
+        )
+        self._server = uvicorn.Server(config)
+        # The MQTT client needs the selector loop, which is not the default on Windows.
+        self._loop = asyncio.SelectorEventLoop()
+        self._thread = threading.Thread(target=self._serve, args=(listener,), daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._server.should_exit = True
+        self._thread.join()
+
+    def _serve(self, listener: socket.socket) -> None:
+        with listener, asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._server.serve([listener]))
+            runner.run(stop_tasks(asyncio.all_tasks(self._loop)))
+
+
+def start_watching(dashboard: Dashboard, wire: Wire) -> Future[None]:
+    """The future ends only with an error, such as a refused login, or when it is cancelled."""
+    if dashboard._loop.is_closed():
+        raise InputError("this dashboard is closed. Make a new one.")
+    return asyncio.run_coroutine_threadsafe(dashboard._watcher.watch(wire), dashboard._loop)
+
+
+@contextmanager
+def watching(dashboard: Dashboard, wire: Wire) -> Iterator[None]:
+    """Show the one run that takes place inside. The page keeps its end afterwards."""
+    watcher, watch = dashboard._watcher, start_watching(dashboard, wire)
+
+    def wait_until(condition: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + CATCH_UP_S
+        while not (condition() or watch.done()) and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    try:
+        wait_until(lambda: watcher.connected)
+        yield
+    finally:
+        try:
+            wait_until(lambda: not (run := watcher.run) or run.is_complete or not watcher.connected)
+        finally:
+            watch.cancel()
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    if not 0 <= port < 2**16:
+        raise InputError(f"the dashboard's port has to be from 0 to 65535, not {port}.")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host.strip("[]"), port), family=family)
+    except (OSError, TypeError, UnicodeError) as error:
+        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise InputError(
+            f"the dashboard cannot listen on {host}, port {port}: {reason}. Choose another "
+            "address or port; port 0 picks a free one."
+        ) from None
+
+
+def _reachable(address: str) -> str:
+    """As it stands in a URL. No browser opens "any address"."""
+    parsed = ip_address(address)
+    if parsed.version == 6:
+        return "[::1]" if parsed.is_unspecified else f"[{address}]"
+    return LOOPBACK if parsed.is_unspecified else address

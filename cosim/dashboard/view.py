@@ -1,0 +1,145 @@
+"""What an observer knows of a run. Its size does not depend on how long the run has lasted."""
+
+from typing import Any
+
+from cosim.dashboard.attendance import Attendance
+from cosim.pictures.history import History
+from cosim.pictures.scene import Moment, Scene, Site
+from protocol import messages
+from protocol.messages import Capacities, Message, Plan, State, Status
+from protocol.parts import LaneSnapshot
+from protocol.topics import SLOTS
+
+BINS = 600
+RECENT_STEPS = 300
+KINDS: tuple[type[Message], ...] = (
+    messages.Presence,
+    Plan,
+    messages.Feeder,
+    messages.Assignment,
+    Capacities,
+    State,
+    messages.Snapshot,
+    messages.Summary,
+)
+
+_KEPT_INTERVALS = 2 * SLOTS
+
+
+class RunView:
+    """One epoch. A message that does not fit the run raises ValueError, and changes nothing."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+        self.site: Site | None = None
+        self.attendance = Attendance(status.epoch)
+        self.summary: dict[str, Any] | None = None
+        self.saw_uncertified = False
+        self._lanes = status.lanes
+        self._plan: Plan | None = None
+        self._feeder: messages.Feeder | None = None
+        self._whole = History(self._lanes, BINS)
+        self._recent = History(self._lanes, BINS, last=RECENT_STEPS)
+        self._violations = dict.fromkeys(self._lanes, 0)
+        self._intervals: dict[int, Capacities] = {}
+        self._moments: dict[str, Moment] = {}
+
+    @property
+    def steps(self) -> int:
+        """How many steps the counts of violations cover."""
+        return self._whole.end_step
+
+    @property
+    def is_complete(self) -> bool:
+        return self.status.over and self.summary is not None
+
+    @property
+    def capacities(self) -> Capacities | None:
+        """Those of the newest step."""
+        return self._capacities_at(max(self.steps - 1, 0))
+
+    def take(self, message: Message) -> None:
+        if isinstance(message, Status):
+            self.status = message
+        elif isinstance(message, State):
+            self._take_state(message)
+        elif isinstance(message, messages.Snapshot):
+            self._take_snapshots(message.lanes)
+        elif isinstance(message, Capacities):
+            self._take_capacities(message)
+        elif isinstance(message, messages.Summary):
+            self._take_summary(message.summary)
+        elif isinstance(message, Plan | messages.Feeder) and self.site is None:
+            self._take_site(message)
+        self.attendance.take(message)
+
+    def scene(self, *, recent: bool = False) -> Scene | None:
+        if self.site is None or self._plan is None:
+            return None
+        lanes = {
+            lane: self._whole.figures(lane)
+            | {"violations": self._violations[lane], "guarded": lane not in self._plan.unguarded}
+            for lane in self._lanes
+        }
+        return Scene(
+            site=self.site,
+            phase=self.status.phase,
+            steps=self.steps,
+            steps_planned=self.status.timing.steps,
+            step_s=self.status.timing.step_s,
+            history=self._recent if recent else self._whole,
+            lanes=self.summary["strategies"] if self.summary else lanes,
+            moments={
+                lane: moment
+                for lane, moment in self._moments.items()
+                if self.site.fits(moment.snapshot)
+            },
+        )
+
+    def _take_site(self, message: Plan | messages.Feeder) -> None:
+        plan = message if isinstance(message, Plan) else self._plan
+        feeder = self._feeder if isinstance(message, Plan) else message
+        if plan and feeder:
+            self.site = Site(feeder, plan.nodes)
+        self._plan, self._feeder = plan, feeder
+
+    def _take_state(self, state: State) -> None:
+        lanes = {name: dict(lane) for name, lane in state.lanes.items()}
+        columns = [*dict(state).values(), *(c for lane in lanes.values() for c in lane.values())]
+        lengths = {len(column) for column in columns if isinstance(column, list)}
+        if lanes.keys() != set(self._lanes) or len(lengths) > 1:
+            raise ValueError("a state needs every lane, and one entry a step")
+        if state.end_step > self.status.timing.steps:
+            raise ValueError("a state cannot be for a step past the run")
+        if state.end_step > self.steps:
+            self._violations = {name: lane.violations for name, lane in state.lanes.items()}
+            for history in self._whole, self._recent:
+                history.add(state.first_step, dict(state), lanes)
+
+    def _take_snapshots(self, snapshots: dict[str, LaneSnapshot]) -> None:
+        if snapshots.keys() != set(self._lanes):
+            raise ValueError("a snapshot needs every lane")
+        for lane in self._lanes:
+            snapshot, before = snapshots[lane], self._moments.get(lane)
+            if before is None or snapshot.step >= before.snapshot.step:
+                self._moments[lane] = Moment(snapshot, self._capacities_at(snapshot.step))
+
+    def _take_capacities(self, capacities: Capacities) -> None:
+        """The first ranges for an interval stand, as they do for every role."""
+        self._intervals.setdefault(capacities.interval, capacities)
+        self.saw_uncertified |= not capacities.certified
+        for lane, moment in self._moments.items():
+            if moment.capacities is None:
+                step = moment.snapshot.step
+                self._moments[lane] = Moment(moment.snapshot, self._capacities_at(step))
+        if len(self._intervals) > _KEPT_INTERVALS:
+            del self._intervals[min(self._intervals)]
+
+    def _take_summary(self, summary: dict[str, Any]) -> None:
+        lanes = summary.get("strategies")
+        if not isinstance(lanes, dict) or list(lanes) != self._lanes:
+            raise ValueError("a summary needs every lane")
+        self.summary = summary
+
+    def _capacities_at(self, step: int) -> Capacities | None:
+        return self._intervals.get(self.status.timing.interval_of(step))

@@ -1,0 +1,146 @@
+"""A run's time series in bounded memory.
+
+Steps fall into bins whose width doubles as the run grows. Each series keeps the lowest and the
+highest point of each bin at their true steps, so no spike is lost and no value is made up.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf, nan, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Steps = NDArray[np.int64]
+
+SHARED = "p_ref_mw", "p_min_mw", "p_max_mw"
+OF_A_LANE = "p_total_mw", "v_min_pu", "v_max_pu", "max_loading", "admissible"
+_MARKED = "v_min_pu", "v_max_pu", "max_loading"
+
+
+@dataclass
+class Series:
+    """NaN stands where there is no value, and breaks the line."""
+
+    steps: Steps = field(default_factory=lambda: np.empty(0, np.int64))
+    values: Floats = field(default_factory=lambda: np.empty(0))
+
+    def extend(self, steps: ArrayLike, values: ArrayLike) -> None:
+        self.steps = np.concatenate([self.steps, steps])
+        self.values = np.concatenate([self.values, values])
+
+    def keep(self, which: ArrayLike) -> None:
+        which = np.asarray(which)
+        self.steps, self.values = self.steps[which], self.values[which]
+
+    def thin(self, width: int) -> None:
+        """Keep both ends, and of each bin the lowest, the highest and one NaN."""
+        bins = self.steps // width
+        firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+        lasts = np.append(firsts[1:], len(bins)) - 1
+        # NaN sorts last in both orders.
+        rising, falling = (np.lexsort((sign * self.values, bins)) for sign in (1, -1))
+        ends = [0, len(bins) - 1]
+        self.keep(np.unique(np.concatenate([ends, rising[firsts], falling[firsts], rising[lasts]])))
+
+
+@dataclass
+class _Totals:
+    """Over every step that was added, whether or not it is kept."""
+
+    violations: int = 0
+    v_min_pu: float = inf
+    v_max_pu: float = -inf
+    max_loading: float = -inf
+    squared_error: float = 0.0
+
+
+class History:
+    def __init__(self, lanes: Sequence[str], bins: int, last: int | None = None) -> None:
+        """With `last`, only that many of the newest steps are kept."""
+        self.end_step = 0
+        self.missed = 0
+        """How many of the steps before `end_step` were never added."""
+        self.width = 1
+        self._bins, self._last = bins, last
+        self._totals = {lane: _Totals() for lane in lanes}
+        self._series: dict[tuple[str, str], Series] = {}
+
+    @property
+    def first_step(self) -> int:
+        return max(0, self.end_step - self._last) if self._last else 0
+
+    @property
+    def thinned(self) -> bool:
+        return self.width > 2
+
+    def series(self, name: str, lane: str = "") -> Series:
+        """One of `SHARED`, or of a lane's columns.
+
+        "violation" is 1 at each step that is not admissible, and "violating v_min_pu" and the like
+        hold their column at those steps alone.
+        """
+        return self._series.get((name, lane)) or Series()
+
+    def figures(self, lane: str) -> dict[str, Any]:
+        """Under the keys of summary.json."""
+        totals, count = self._totals[lane], self.end_step - self.missed
+        extremes = {name: getattr(totals, name) for name in _MARKED}
+        return {
+            "violations": totals.violations,
+            **{name: value if abs(value) < inf else None for name, value in extremes.items()},
+            "rmse_mw": sqrt(totals.squared_error / count) if count else None,
+        }
+
+    def add(
+        self,
+        first_step: int,
+        shared: Mapping[str, ArrayLike],
+        lanes: Mapping[str, Mapping[str, Any]],
+    ) -> None:
+        """Take in consecutive steps. Those that are here already are skipped."""
+        known = max(0, self.end_step - first_step)
+        columns = {(name, ""): np.asarray(shared[name], float)[known:] for name in SHARED}
+        p_ref_mw = columns["p_ref_mw", ""]
+        if not len(p_ref_mw):
+            return
+        for lane in self._totals:
+            own = {name: np.asarray(lanes[lane][name], float)[known:] for name in OF_A_LANE}
+            self._count(self._totals[lane], own, p_ref_mw)
+            columns |= {(name, lane): values for name, values in _with_marks(own).items()}
+        steps = first_step + known + np.arange(len(p_ref_mw))
+        for key, values in columns.items():
+            series = self._series.setdefault(key, Series())
+            if first_step > self.end_step:
+                series.extend([self.end_step], [nan])
+            series.extend(steps, values)
+        self.missed += max(0, first_step - self.end_step)
+        self.end_step = int(steps[-1]) + 1
+        self._shrink()
+
+    @staticmethod
+    def _count(totals: _Totals, lane: Mapping[str, Floats], p_ref_mw: Floats) -> None:
+        totals.violations += int(np.count_nonzero(lane["admissible"] == 0))
+        totals.v_min_pu = float(np.fmin.reduce(lane["v_min_pu"], initial=totals.v_min_pu))
+        totals.v_max_pu = float(np.fmax.reduce(lane["v_max_pu"], initial=totals.v_max_pu))
+        totals.max_loading = float(np.fmax.reduce(lane["max_loading"], initial=totals.max_loading))
+        totals.squared_error += float(np.square(lane["p_total_mw"] - p_ref_mw).sum())
+
+    def _shrink(self) -> None:
+        while self.end_step - self.first_step > self.width * self._bins:
+            self.width *= 2
+        for series in self._series.values():
+            if self._last:
+                series.keep(series.steps >= self.first_step)
+            # Sorting at each step would cost more than it saves.
+            if self.thinned and len(series.steps) > 3 * self._bins + 64:
+                series.thin(self.width)
+
+
+def _with_marks(lane: dict[str, Floats]) -> dict[str, Floats]:
+    violated = lane["admissible"] == 0
+    marks = {f"violating {name}": np.where(violated, lane[name], nan) for name in _MARKED}
+    drawn = {name: values for name, values in lane.items() if name != "admissible"}
+    return drawn | marks | {"violation": np.where(violated, 1.0, nan)}

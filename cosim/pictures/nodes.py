@@ -1,0 +1,121 @@
+"""Each DER node's range, its setpoint in each lane, and what binds the range."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+from cosim.pictures.markup import Html, table, tag
+from cosim.pictures.scene import Moment, Scene
+from cosim.pictures.style import BAND, Chart, axis, chart, numbers, plain
+from cosim.results.figures import decimals_for, toward_zero
+from protocol.parts import NodeRange
+
+MOST_NAMED = 40
+"""More nodes than this are drawn by their position, with their names under the pointer."""
+_SYMBOLS = "circle", "diamond", "square", "triangle-up", "triangle-down"
+
+
+class NodeView:
+    def __init__(self, scene: Scene, moments: Mapping[str, Moment]) -> None:
+        """All of `moments` have the same ranges."""
+        self._scene = scene
+        self._setpoints = {lane: moment.snapshot.p_mw for lane, moment in moments.items()}
+        capacities = next(iter(moments.values())).capacities
+        by_bus = {node.bus: node for node in capacities.nodes} if capacities else {}
+        self._ranges = [by_bus.get(node.bus) or _no_range(node.bus) for node in scene.site.nodes]
+        self._decimals = decimals_for(
+            end for node in self._ranges for end in (node.p_min_mw, node.p_max_mw)
+        )
+
+    def chart(self) -> Chart:
+        count = len(self._ranges)
+        places, named = list(range(1, count + 1)), count <= MOST_NAMED
+        traces = [self._bars(places) if named else self._stairs(places)]
+        labels = [plain(node.bus) for node in self._ranges]
+        for (lane, p_mw), symbol in zip(self._setpoints.items(), cycle(_SYMBOLS)):
+            marker: dict[str, Any] = {"color": self._scene.colours[lane], "symbol": symbol}
+            rim = {"color": "white", "width": 1}
+            marker |= {"size": 10, "line": rim} if named else {"size": 3}
+            traces.append(
+                {"name": plain(lane, 32), "x": places, "y": numbers(p_mw, 9), "text": labels}
+                | {"mode": "markers", "marker": marker}
+                | {"hovertemplate": "%{text}<br>%{y:.4g} MW<extra></extra>"}
+            )
+        if named:
+            ticks = [plain(node.bus, 16) for node in self._ranges]
+            across = axis("DER node", tickvals=places, ticktext=ticks, showgrid=False)
+        else:
+            across = axis("DER node, in the order of the table", showgrid=False)
+        up = axis("Injection (MW)", zeroline=True, zerolinecolor="#9aa3af")
+        across["range"] = [0.4, count + 0.6]
+        return chart(traces, 320, xaxis=across, yaxis=up, hovermode="closest")
+
+    def table(self) -> Html:
+        nodes = self._scene.site.nodes
+        several = len({node.aggregator for node in nodes}) > 1
+        headings = ["Node", "From (MW)", "To (MW)", *(f"{lane} (MW)" for lane in self._setpoints)]
+        headings += ["Lower end set by", "Upper end set by", *["Aggregator"] * several]
+        rows = (
+            [node.bus, self._mw(own.p_min_mw), self._mw(own.p_max_mw)]
+            + [self._setpoint(p_mw[position], own) for p_mw in self._setpoints.values()]
+            + [_words(own.p_min_limit), _words(own.p_max_limit)]
+            + [_words(node.aggregator)] * several
+            for position, (node, own) in enumerate(zip(nodes, self._ranges, strict=True))
+        )
+        return table(headings, rows, "nodes")
+
+    def _mw(self, value: float) -> str:
+        return toward_zero(value, self._decimals)
+
+    def _setpoint(self, p_mw: float, own: NodeRange) -> str:
+        if own.p_min_mw <= p_mw <= own.p_max_mw:
+            return self._mw(p_mw)
+        arrow = "▲" if p_mw > own.p_max_mw else "▼"
+        return tag("span", f"{arrow} {self._mw(p_mw)}", class_="bad", title="outside its range")
+
+    def _hovers(self) -> list[str]:
+        return [
+            f"{plain(node.bus)}<br>up to {self._mw(node.p_max_mw)} MW: {plain(node.p_max_limit)}"
+            f"<br>down to {self._mw(node.p_min_mw)} MW: {plain(node.p_min_limit)}"
+            for node in self._ranges
+        ]
+
+    def _bars(self, places: Sequence[int]) -> dict[str, Any]:
+        return {
+            "type": "bar",
+            "name": "range",
+            "x": places,
+            "base": [node.p_min_mw for node in self._ranges],
+            "y": [node.p_max_mw - node.p_min_mw for node in self._ranges],
+            "width": 0.55,
+            "marker": {"color": BAND, "line": {"color": "#7fb8a2", "width": 1}},
+            "hovertext": self._hovers(),
+            "hoverinfo": "text",
+        }
+
+    def _stairs(self, places: Sequence[int]) -> dict[str, Any]:
+        """One outline, which a browser draws far faster than a thousand bars."""
+        upper = [node.p_max_mw for node in self._ranges]
+        lower = [node.p_min_mw for node in self._ranges]
+        hovers = self._hovers()
+        return {
+            "name": "range",
+            "x": [*places, *reversed(places)],
+            "y": [*upper, *reversed(lower)],
+            "mode": "lines",
+            "line": {"color": "#7fb8a2", "width": 0.6, "shape": "hvh"},
+            "fill": "toself",
+            "fillcolor": BAND,
+            "hovertext": [*hovers, *reversed(hovers)],
+            "hoverinfo": "text",
+            "hoveron": "points",
+        }
+
+
+def _no_range(bus: str) -> NodeRange:
+    reason = "no valid range"
+    return NodeRange(bus=bus, p_min_mw=0, p_max_mw=0, p_min_limit=reason, p_max_limit=reason)
+
+
+def _words(text: str) -> Html:
+    return tag("span", text or "-", class_="words")

@@ -1,0 +1,87 @@
+"""Where each bus is drawn: at its coordinates, else in a tree with the source on the left."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.pictures.history import Floats
+from protocol.messages import Feeder
+
+LOCATED_SHARE = 0.8
+"""With fewer coordinates than this, a map would hide too many buses behind their neighbours."""
+
+
+@dataclass(frozen=True)
+class Places:
+    x: Floats
+    y: Floats
+    geographic: bool
+
+
+def place_buses(feeder: Feeder) -> Places:
+    neighbours: list[list[int]] = [[] for _ in feeder.buses]
+    for branch in feeder.branches:
+        neighbours[branch.from_bus].append(branch.to_bus)
+        neighbours[branch.to_bus].append(branch.from_bus)
+    points = np.array([(bus.x, bus.y) for bus in feeder.buses], float).reshape(-1, 2)
+    located = np.flatnonzero(np.isfinite(points).all(axis=1))
+    distinct = len(np.unique(points[located], axis=0))
+    # Some tools write (0, 0) for every bus that has no position.
+    if len(located) >= LOCATED_SHARE * len(points) and distinct > max(1, len(points) / 10):
+        return _on_the_ground(points, _spread(neighbours, located.tolist()))
+    sources = [position for position, bus in enumerate(feeder.buses) if bus.source]
+    return tree_places(_spread(neighbours, sources))
+
+
+def tree_places(parents: dict[int, int]) -> Places:
+    """x is the depth. `parents` has each parent before its children, and -1 above a root.
+
+    The largest subtree runs straight on and the others hang below it, as in a one-line diagram.
+    """
+    sizes, leaves = dict.fromkeys([-1, *parents], 1), dict.fromkeys([-1, *parents], 0)
+    children: dict[int, list[int]] = {node: [] for node in sizes}
+    for node, parent in reversed(parents.items()):
+        leaves[node] = leaves[node] or 1
+        leaves[parent] += leaves[node]
+        sizes[parent] += sizes[node]
+        children[parent].append(node)
+    # The last entry stands for the parent of the roots.
+    x, y = np.full(len(parents) + 1, -1.0), np.zeros(len(parents) + 1)
+    for node in (-1, *parents):
+        row = y[node]
+        for child in sorted(children[node], key=lambda child: (-sizes[child], child)):
+            x[child], y[child] = x[node] + 1, row
+            row -= leaves[child]
+    return Places(x[:-1], y[:-1], geographic=False)
+
+
+def _on_the_ground(points: Floats, parents: dict[int, int]) -> Places:
+    """A bus without coordinates stands on the nearest one that has them."""
+    centre = np.nanmedian(points, axis=0)
+    for bus, parent in parents.items():
+        if not np.isfinite(points[bus]).all():
+            points[bus] = points[parent] if parent >= 0 else centre
+    points -= centre
+    if abs(centre[0]) <= 180 and 10 < abs(centre[1]) < 80 and np.ptp(points, axis=0).max() < 3:
+        points[:, 0] *= np.cos(np.radians(centre[1]))  # degrees: meridians close in
+    points /= np.abs(points).max()
+    return Places(points[:, 0], points[:, 1], geographic=True)
+
+
+def _spread(neighbours: Sequence[Sequence[int]], starts: Sequence[int]) -> dict[int, int]:
+    """Each bus's parent, breadth first from `starts`. What they do not reach gets its own root."""
+    parents = dict.fromkeys(starts, -1)
+    queue = deque(parents)
+    for root in range(len(neighbours)):
+        while queue:
+            bus = queue.popleft()
+            for other in neighbours[bus]:
+                if other not in parents:
+                    parents[other] = bus
+                    queue.append(other)
+        if root not in parents:
+            parents[root] = -1
+            queue.append(root)
+    return parents

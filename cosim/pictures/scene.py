@@ -1,0 +1,102 @@
+"""All that the pictures show. The dashboard fills it from MQTT, and the report from a folder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.pictures.history import Floats, History
+from cosim.pictures.places import Places, place_buses
+from cosim.pictures.style import lane_colours, plain
+from grid_model.limits import TOLERANCE
+from protocol.messages import Capacities, Feeder
+from protocol.parts import LaneSnapshot, Node
+
+
+class Site:
+    """The feeder and its DER nodes: what stays the same throughout a run."""
+
+    def __init__(self, feeder: Feeder, nodes: Sequence[Node]) -> None:
+        """Raises ValueError where the two do not fit together."""
+        ends = [end for branch in feeder.branches for end in (branch.from_bus, branch.to_bus)]
+        if max(0, *ends, *(node.feeder_bus for node in nodes), 0) >= len(feeder.buses):
+            raise ValueError("a branch or a DER node is at a bus that the feeder lacks")
+        self.feeder, self.nodes = feeder, nodes
+        self.v_min_pu: Floats = np.array([bus.v_min_pu for bus in feeder.buses], float)
+        """Each bus's limit; NaN where it has none."""
+        self.v_max_pu: Floats = np.array([bus.v_max_pu for bus in feeder.buses], float)
+
+    @cached_property
+    def places(self) -> Places:
+        return place_buses(self.feeder)
+
+    @cached_property
+    def bus_labels(self) -> list[str]:
+        return [plain(bus.label) for bus in self.feeder.buses]
+
+    @cached_property
+    def lower_limits(self) -> list[float]:
+        """The distinct ones, with the tightest first."""
+        return sorted(set(self.v_min_pu[np.isfinite(self.v_min_pu)].tolist()), reverse=True)
+
+    @cached_property
+    def upper_limits(self) -> list[float]:
+        return sorted(set(self.v_max_pu[np.isfinite(self.v_max_pu)].tolist()))
+
+    def fits(self, snapshot: LaneSnapshot) -> bool:
+        lists = snapshot.voltages_pu, snapshot.loadings, snapshot.p_mw, snapshot.q_mvar
+        owners = self.feeder.buses, self.feeder.branches, self.nodes, self.nodes
+        return list(map(len, lists)) == list(map(len, owners))
+
+    def buses_outside(self, snapshot: LaneSnapshot) -> NDArray[np.bool_]:
+        voltages_pu = np.array(snapshot.voltages_pu, float)
+        return np.fmax(self.v_min_pu - voltages_pu, voltages_pu - self.v_max_pu) > TOLERANCE
+
+    def overloaded(self, snapshot: LaneSnapshot) -> NDArray[np.bool_]:
+        return np.array(snapshot.loadings, float) - 1 > TOLERANCE
+
+
+@dataclass(frozen=True)
+class Moment:
+    """One lane at one step."""
+
+    snapshot: LaneSnapshot
+    capacities: Capacities | None
+    """Those that were valid at that step."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    site: Site
+    phase: str
+    steps: int
+    """How many are judged."""
+    steps_planned: int
+    step_s: float
+    history: History
+    lanes: dict[str, dict[str, Any]]
+    """Each lane's figures as summary.json has them. While a run lasts, only the main ones."""
+    moments: dict[str, Moment]
+    no_worse: bool = False
+    """Whether limits that the feeder passes with no DER acting count from that level."""
+
+    @cached_property
+    def colours(self) -> dict[str, str]:
+        return lane_colours({name: lane["guarded"] for name, lane in self.lanes.items()})
+
+    @cached_property
+    def limits_are_widened(self) -> bool:
+        """The wire does not carry `no_worse`, but a step that passes beyond a limit shows it."""
+        site = self.site
+        passed = (each.snapshot for each in self.moments.values() if each.snapshot.admissible)
+        return self.no_worse or any(
+            site.buses_outside(step).any() or (site.feeder.thermal and site.overloaded(step).any())
+            for step in passed
+        )
+
+    @cached_property
+    def has_ratings(self) -> bool:
+        return any(lane["max_loading"] for lane in self.lanes.values())

@@ -1,0 +1,184 @@
+"""The charts over time: tracking, the voltage envelope, and the highest loading."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cosim.pictures.history import Floats, Series
+from cosim.pictures.scene import Scene
+from cosim.pictures.style import BAND, INK, VIOLATION, Chart, axis, chart, numbers, plain
+from grid_model.limits import TOLERANCE
+
+Trace = dict[str, Any]
+
+HEIGHT = 320
+_STRIP = 0.035
+"""The share of a chart's height that each lane's row of violations takes."""
+
+
+def tracking_chart(scene: Scene) -> Chart:
+    def line(name: str, lane: str = "", **style: Any) -> Trace:
+        return _line(scene, scene.history.series(name, lane), ".4f", "MW", **style)
+
+    edge = {"line": {"color": "#7fb8a2", "width": 1, "shape": "hv"}, "legendgroup": "band"}
+    traces = [
+        _band(scene) | {"name": "admissible band", "legendgroup": "band", "legendrank": 2000},
+        line("p_max_mw", **edge, showlegend=False) | {"name": "top of the band"},
+        line("p_min_mw", **edge, showlegend=False) | {"name": "bottom of the band"},
+    ]
+    # The guarded lanes lie on top. Where all deliver the same, the wider lines show beneath them.
+    for rank, lane in sorted(enumerate(scene.lanes), key=lambda at: scene.lanes[at[1]]["guarded"]):
+        style = {"color": scene.colours[lane], "width": 2 if scene.lanes[lane]["guarded"] else 3.5}
+        traces.append(line("p_total_mw", lane, line=style, legendrank=rank + 2) | _named(lane))
+    reference = {"color": INK, "width": 1.2, "dash": "dot"}
+    traces.append(line("p_ref_mw", line=reference, legendrank=1) | {"name": "P_ref"})
+    return _over_time(scene, traces, "Injection (MW)")
+
+
+def voltage_chart(scene: Scene) -> Chart:
+    lower, upper = scene.site.lower_limits, scene.site.upper_limits
+    traces: list[Trace] = []
+    for lane in scene.lanes:
+        for column, word in ("v_max_pu", "highest"), ("v_min_pu", "lowest"):
+            style = {"line": {"color": scene.colours[lane], "width": 1.8}, "legendgroup": lane}
+            trace = _line(scene, scene.history.series(column, lane), ".4f", f"pu, {word}", **style)
+            traces.append(trace | _named(lane) | {"showlegend": word == "highest"})
+    # Where buses have limits of their own, the tightest and the widest are drawn.
+    limits = {*lower[:1], *lower[-1:], *upper[:1], *upper[-1:]}
+    floor, ceiling = max(lower, default=-np.inf), min(upper, default=np.inf)
+    beyond = [
+        *_violating(scene, "v_min_pu", lambda v_pu: floor - v_pu > TOLERANCE),
+        *_violating(scene, "v_max_pu", lambda v_pu: v_pu - ceiling > TOLERANCE),
+    ]
+    traces += [_limits(scene, sorted(limits)), _marks(scene, beyond)]
+    return _with_strips(scene, _over_time(scene, traces, "Voltage (pu)"))
+
+
+def loading_chart(scene: Scene) -> Chart:
+    def percent(series: Series) -> Series:
+        return Series(series.steps, 100 * series.values)
+
+    traces = [
+        _line(scene, percent(scene.history.series("max_loading", lane)), ".1f", "%")
+        | {"line": {"color": scene.colours[lane], "width": 1.8}, **_named(lane)}
+        for lane in scene.lanes
+    ]
+    if scene.site.feeder.thermal:
+        beyond = _violating(scene, "max_loading", lambda loading: loading - 1 > TOLERANCE)
+        traces += [_limits(scene, [100.0]), _marks(scene, map(percent, beyond))]
+    figure = _over_time(scene, traces, "Loading (% of rating)", height=240)
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    return figure
+
+
+def _over_time(scene: Scene, traces: list[Trace], title: str, height: int = HEIGHT) -> Chart:
+    unit, _ = _time_unit(scene)
+    span = _times(scene, _span(scene))
+    time = axis(f"Run time ({unit})", range=span, hoverformat=".6~g", ticksuffix="")
+    time["unifiedhovertitle"] = {"text": f"%{{x:.6~g}} {unit}"}
+    return chart(traces, height, xaxis=time, yaxis=axis(title), hovermode="x unified", meta="time")
+
+
+def _with_strips(scene: Scene, figure: Chart) -> Chart:
+    """A row of ticks below the chart for each lane that has violations, whatever their cause."""
+    struck = [lane for lane, figures in scene.lanes.items() if figures["violations"]]
+    for row, lane in enumerate(struck):
+        series = scene.history.series("violation", lane)
+        steps = series.steps[np.isfinite(series.values)]
+        tick = {"symbol": "line-ns", "size": 7, "line": {"color": scene.colours[lane], "width": 2}}
+        figure["data"].append(
+            {"x": _times(scene, steps), "y": [-row] * len(steps), "yaxis": "y2"}
+            | {"mode": "markers", "marker": tick, "showlegend": False, "legendgroup": lane}
+            | {"hoverinfo": "skip", **_named(lane), "meta": "violations"}
+        )
+    if struck:
+        share = min(_STRIP * len(struck), 0.3)
+        layout = figure["layout"]
+        layout["yaxis"]["domain"] = [share + 0.02, 1]
+        layout["yaxis2"] = {"domain": [0, share], "range": [0.5 - len(struck), 0.5]}
+        layout["yaxis2"] |= {"visible": False, "fixedrange": True}
+        layout["xaxis"]["anchor"] = "y2"
+    return figure
+
+
+def _line(scene: Scene, series: Series, form: str, unit: str, **style: Any) -> Trace:
+    return {
+        "x": _times(scene, series.steps),
+        "y": numbers(series.values.tolist()),
+        "mode": "lines" if len(series.steps) > 1 else "markers",
+        "hovertemplate": f"%{{y:{form}}} {unit}",
+        **style,
+    }
+
+
+def _named(lane: str) -> Trace:
+    return {"name": plain(lane, 32)}
+
+
+def _band(scene: Scene) -> Trace:
+    """One polygon of stairs. It closes to zero where steps were missed."""
+    x: list[float] = []
+    y: list[float | None] = []
+    for name, direction in ("p_max_mw", 1), ("p_min_mw", -1):
+        series = scene.history.series(name)
+        values = np.nan_to_num(series.values)
+        changes = np.flatnonzero(np.diff(values, prepend=np.inf))
+        corners = np.append(series.steps[changes], series.steps[-1:]).repeat(2)[1:-1]
+        x += _times(scene, corners)[::direction]
+        y += numbers(values[changes].repeat(2).tolist())[::direction]
+    return {
+        "x": x,
+        "y": y,
+        "mode": "none",
+        "fill": "toself",
+        "fillcolor": BAND,
+        "hoverinfo": "skip",
+    }
+
+
+def _limits(scene: Scene, limits: list[float]) -> Trace:
+    return {
+        "name": "limits" if len(limits) > 1 else "limit",
+        "x": [*_times(scene, _span(scene)), None] * len(limits),
+        "y": [level for limit in limits for level in (limit, limit, None)],
+        "mode": "lines",
+        "line": {"color": INK, "width": 1.2, "dash": "dash"},
+        "hoverinfo": "skip",
+    }
+
+
+def _violating(scene: Scene, column: str, beyond: Callable[[Floats], Any]) -> Iterator[Series]:
+    for lane in scene.lanes:
+        series = scene.history.series(f"violating {column}", lane)
+        marked = beyond(series.values)
+        yield Series(series.steps[marked], series.values[marked])
+
+
+def _marks(scene: Scene, all_series: Iterable[Series]) -> Trace:
+    marks = Series()
+    for series in all_series:
+        marks.extend(series.steps, series.values)
+    return {
+        "name": "violation",
+        "x": _times(scene, marks.steps),
+        "y": numbers(marks.values.tolist()),
+        "mode": "markers",
+        "marker": {"color": VIOLATION, "size": 5, "symbol": "x"},
+        "hoverinfo": "skip",
+    }
+
+
+def _span(scene: Scene) -> list[int]:
+    first = scene.history.first_step
+    return [first, max(scene.history.end_step - 1, first + 1)]
+
+
+def _time_unit(scene: Scene) -> tuple[str, float]:
+    span_s = scene.history.end_step * scene.step_s
+    return ("s", 1.0) if span_s <= 1200 else ("min", 60.0) if span_s <= 4 * 3600 else ("h", 3600.0)
+
+
+def _times(scene: Scene, steps: Any) -> list[float]:
+    times: list[float] = (np.asarray(steps) * scene.step_s / _time_unit(scene)[1]).round(6).tolist()
+    return times

@@ -1,0 +1,139 @@
+"""A run in words: the verdict, a card for each lane, and the state of the certificate."""
+
+from collections.abc import Iterator, Sequence
+from math import fsum
+from typing import Any
+
+from cosim.pictures.markup import Html, facts, joined, tag
+from cosim.pictures.scene import Scene
+from cosim.results.figures import counted, duration, span_mw
+from protocol.messages import Capacities
+from protocol.parts import LaneSnapshot
+
+_SCHEMES = {
+    "upf": "unity power factor",
+    "lag": "lagging power factor",
+    "lead": "leading power factor",
+    "qvp": "volt-VAr curve",
+    "qcon": "set by the DSO",
+}
+
+
+def verdict(scene: Scene) -> Html:
+    if not scene.steps:
+        return tag("p", "No step has been judged.", class_="verdict")
+    limits = "limits" if scene.site.feeder.thermal else "voltage limits"
+    kept = f"made none of the {limits} worse" if scene.limits_are_widened else None
+    clean = [name for name, lane in scene.lanes.items() if not lane["violations"]]
+    clauses = []
+    if clean:
+        outcome = tag("span", kept or f"stayed within the {limits}", class_="good")
+        clauses.append(joined([_listed(clean), " ", outcome]))
+    for name, lane in scene.lanes.items():
+        if count := lane["violations"]:
+            what = "them" if clauses else f"the {limits}"
+            outcome = tag("span", f"violated {what} in {counted(count, 'step')}", class_="bad")
+            clauses.append(joined([tag("b", name), " ", outcome]))
+    steps = counted(scene.steps, "step")
+    if scene.phase == "finished":
+        opening = f"In {steps}"
+    else:
+        opening = f"In the first {scene.steps:,} of {counted(scene.steps_planned, 'step')}"
+    signal = " of the same signal" if len(scene.lanes) > 1 else ""
+    parts = [part for clause in clauses for part in (clause, "; ")][:-1]
+    return tag("p", f"{opening}{signal}, ", *parts, ".", class_="verdict")
+
+
+def caveats(scene: Scene) -> Iterator[str]:
+    """What a reader needs to know in order not to take the verdict for more than it is."""
+    if scene.limits_are_widened:
+        yield "A limit that the feeder passes with no DER acting counts from that level."
+    if not scene.site.feeder.thermal:
+        yield "Ratings of lines and transformers are not enforced in this run."
+    if scene.history.missed:
+        yield (
+            f"The charts lack {counted(scene.history.missed, 'step')}. "
+            "The counts of violations include them."
+        )
+
+
+def lane_card(scene: Scene, name: str, remark: str = "") -> Html:
+    lane = scene.lanes[name]
+    count = lane["violations"]
+    state = "bad" if count else "good" if scene.steps else ""
+    mark = {"bad": "✕ ", "good": "✓ ", "": ""}[state]
+    low, high = lane["v_min_pu"], lane["v_max_pu"]
+    figures = [("Voltage", "-" if low is None or high is None else f"{low:.4f} to {high:.4f} pu")]
+    if scene.has_ratings:
+        figures.append(("Highest loading", _figure(lane["max_loading"], ".1%")))
+    figures.append(("Tracking error, RMS", _figure(lane["rmse_mw"], ".3f", " MW")))
+    rule = "keeps to the DSO's ranges" if lane["guarded"] else "ignores the DSO's ranges"
+    return tag(
+        "article",
+        tag("h2", name, " ", tag("small", rule)),
+        tag("p", mark, counted(count, "step"), " with a violation", class_=f"figure {state}"),
+        facts(figures),
+        tag("p", remark, class_="note") if remark else "",
+        class_="card lane",
+        style=f"border-top-color: {scene.colours[name]}",
+    )
+
+
+def certificate_card(capacities: Capacities | None, remark: str = "") -> Html:
+    if capacities is None:
+        state, headline, figures = "warn", "No valid ranges", []
+        remark = remark or "Agents that keep to the ranges stay at zero."
+    else:
+        state = "good" if capacities.certified else "warn"
+        headline = "✓ Certified" if capacities.certified else "! Not certified"
+        ends = (fsum(getattr(n, end) for n in capacities.nodes) for end in ("p_min_mw", "p_max_mw"))
+        valid = f"{duration(capacities.valid_from_s)} to {duration(capacities.valid_until_s)}"
+        figures = [("Sum", span_mw(*ends)), ("Valid", valid)]
+        figures.append(("Reactive power", _SCHEMES.get(capacities.scheme, capacities.scheme)))
+    notes = [remark, *(capacities.notes if capacities else ())]
+    return tag(
+        "article",
+        tag("h2", "The DSO's ranges ", tag("small", _promise(capacities))),
+        tag("p", headline, class_=f"figure {state}"),
+        facts(figures),
+        *(tag("p", note, class_="note") for note in notes if note),
+        class_="card certificate",
+    )
+
+
+def step_in_words(snapshot: LaneSnapshot) -> Html:
+    when = f"Step {snapshot.step:,}, at {duration(snapshot.time_s)}: "
+    power = f". Delivered {fsum(snapshot.p_mw):.3f} of {snapshot.p_ref_mw:.3f} MW."
+    return joined([when, tightest_limit(snapshot), power])
+
+
+def tightest_limit(snapshot: LaneSnapshot) -> Html:
+    excess = snapshot.excess
+    if not snapshot.converged:
+        return tag("span", "the load flow did not converge", class_="bad")
+    if excess is None:
+        return joined(["no limit applies"])
+    is_voltage = snapshot.worst.startswith("voltage at ")
+    size = f"{abs(excess):.2g} pu" if is_voltage else f"{100 * abs(excess):.3g} % of its rating"
+    if not snapshot.admissible:
+        return tag("span", f"{snapshot.worst} is past its limit by {size}", class_="bad")
+    room = f"has {size} left" if excess < -1e-6 else "is at its limit"
+    return joined([f"the tightest limit, {snapshot.worst}, {room}"])
+
+
+def _promise(capacities: Capacities | None) -> str:
+    if capacities is None:
+        return ""
+    if capacities.certified:
+        return "proved for every combination"
+    return f"method {capacities.method}, without a proof"
+
+
+def _figure(value: Any, form: str, unit: str = "") -> str:
+    return "-" if value is None else f"{value:{form}}{unit}"
+
+
+def _listed(names: Sequence[str]) -> Html:
+    separators = [*[", "] * (len(names) - 2), *[" and "] * (len(names) > 1), ""]
+    pairs = zip(names, separators, strict=True)
+    return joined(part for name, after in pairs for part in (tag("b", name), after))

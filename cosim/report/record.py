@@ -1,0 +1,132 @@
+"""Reads what the report shows from a run's folder, in memory that does not grow with the run."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from cosim.pictures.history import OF_A_LANE, SHARED, History
+from cosim.pictures.scene import Moment, Scene, Site
+from cosim.results import folder as files
+from cosim.results.folder import read_document
+from cosim.results.run import Run
+from cosim.results.tables import CHUNK_ROWS, read_chunks, read_intervals
+from feederflex import InputError
+from feederflex.text import read_text
+from protocol.messages import Capacities, Feeder
+from protocol.parts import LaneSnapshot, Node
+
+BINS = 1500
+"""About one for each pixel of a wide screen."""
+
+
+@dataclass(frozen=True)
+class Intervals:
+    first: Capacities | None
+    count: int
+    certified: int
+
+
+@dataclass(frozen=True)
+class Record:
+    scene: Scene
+    summary: dict[str, Any]
+    intervals: Intervals
+    about: dict[str, Any]
+    """The content of run.json."""
+    scenario: str
+    warnings: list[str]
+
+
+def read_record(folder: Path) -> Record:
+    summary = Run.load(folder).summary
+    try:
+        return _read(folder, summary)
+    except (LookupError, TypeError, ValueError) as error:
+        what = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
+        raise InputError(
+            f"{folder}: its files are not as a run writes them ({what}). Put the originals back, "
+            "or run scenario.toml again."
+        ) from None
+
+
+def _read(folder: Path, summary: dict[str, Any]) -> Record:
+    drawn = read_document(folder / files.FEEDER)
+    site = Site(Feeder(**drawn), TypeAdapter(list[Node]).validate_python(drawn["nodes"]))
+    history = _history(folder / files.STEPS, list(summary["strategies"]))
+    worst = _worst_steps(folder / files.WORST_STEPS, site)
+    intervals, moments = _moments(folder / files.CAPACITIES, worst)
+    scenario = read_text(folder / files.SCENARIO)
+    lanes, steps, warnings = _reconciled(summary, history)
+    scene = Scene(
+        site=site,
+        phase=summary["status"],
+        steps=steps,
+        steps_planned=summary["steps_planned"],
+        step_s=summary["step_s"],
+        history=history,
+        lanes=lanes,
+        moments={lane: moments[lane] for lane in lanes if lane in moments},
+        no_worse=tomllib.loads(scenario).get("grid", {}).get("no_worse", False),
+    )
+    return Record(scene, summary, intervals, read_document(folder / files.RUN), scenario, warnings)
+
+
+def _history(path: Path, lanes: list[str]) -> History:
+    """steps.csv has a row for each lane at each step, always in the same order."""
+    history, count = History(lanes, BINS), len(lanes)
+    for chunk in read_chunks(path, rows=count * (CHUNK_ROWS // count)):
+        steps = len(chunk) // count
+        rows = {lane: chunk.iloc[index : steps * count : count] for index, lane in enumerate(lanes)}
+        expected = range(history.end_step, history.end_step + steps)
+        for lane, own in rows.items():
+            if own.step.tolist() != list(expected) or (own.strategy != lane).any():
+                raise ValueError(f"the rows of {path.name} are out of order")
+        shared = {name: rows[lanes[0]][name] for name in SHARED}
+        history.add(expected.start, shared, {n: own[list(OF_A_LANE)] for n, own in rows.items()})
+    return history
+
+
+def _worst_steps(path: Path, site: Site) -> dict[str, LaneSnapshot]:
+    """A killed run has none."""
+    lanes = read_document(path)["lanes"] if path.exists() else {}
+    worst = TypeAdapter(dict[str, LaneSnapshot]).validate_python(lanes)
+    if not all(map(site.fits, worst.values())):
+        raise ValueError(f"{path.name} is of another feeder than {files.FEEDER}")
+    return worst
+
+
+def _moments(path: Path, worst: dict[str, LaneSnapshot]) -> tuple[Intervals, dict[str, Moment]]:
+    moments = {lane: Moment(snapshot, None) for lane, snapshot in worst.items()}
+    first, count, certified = None, 0, 0
+    for interval in read_intervals(path):
+        count, certified = count + 1, certified + (interval["certified"] is True)
+        first = first or Capacities(slot=0, **interval)
+        for lane, snapshot in worst.items():
+            if interval["valid_from_s"] <= snapshot.time_s < interval["valid_until_s"]:
+                moments[lane] = Moment(snapshot, Capacities(slot=0, **interval))
+    return Intervals(first, count, certified), moments
+
+
+def _reconciled(
+    summary: dict[str, Any], history: History
+) -> tuple[dict[str, dict[str, Any]], int, list[str]]:
+    """Each lane's figures, the number of steps, and warnings. No file hides another's violation."""
+    lanes, steps = summary["strategies"], summary["steps"]
+    counted = {name: history.figures(name) for name in lanes}
+    if history.end_step > steps:  # the summary of a killed run is up to a second behind its rows
+        own = {name: counted[name] | {"guarded": lane["guarded"]} for name, lane in lanes.items()}
+        return own, history.end_step, []
+    pairs = {
+        name: (lane["violations"], counted[name]["violations"]) for name, lane in lanes.items()
+    }
+    if history.end_step == steps and all(said == seen for said, seen in pairs.values()):
+        return lanes, steps, []
+    warning = (
+        f"{files.STEPS} and {files.SUMMARY} do not agree. The charts show the {history.end_step:,} "
+        "steps of the first, and each count of violations is the higher of the two."
+    )
+    higher = {name: lane | {"violations": max(pairs[name])} for name, lane in lanes.items()}
+    return higher, steps, [warning]

@@ -1,0 +1,65 @@
+"""How figures are written, the same in the terminal and on a page."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import ROUND_DOWN, Decimal
+from math import floor, log10
+from typing import Any
+
+VIOLATIONS = "Steps with a violation"
+
+# Heading, key in the summary, format, and whether the row shows when it is zero in every lane
+_ROWS = (
+    (VIOLATIONS, "violations", ",", True),
+    ("Lowest voltage (pu)", "v_min_pu", ".4f", True),
+    ("Highest voltage (pu)", "v_max_pu", ".4f", True),
+    ("Highest loading", "max_loading", ".1%", False),
+    ("Tracking error, RMS (MW)", "rmse_mw", ".3f", True),
+    ("  within the range (MW)", "rmse_in_range_mw", ".3f", True),
+    ("Energy injected (MWh)", "injected_mwh", ",.3f", True),
+    ("Energy absorbed (MWh)", "absorbed_mwh", ",.3f", True),
+    ("Feeder losses (MWh)", "loss_mwh", ",.3f", False),
+    ("Regulation score", "score", ".2f", False),
+    ("Load flows that failed", "failed_flows", ",", False),
+    ("Steps that the strategy failed", "strategy_errors", ",", False),
+)
+
+
+def figure_rows(lanes: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, list[str]]]:
+    """A heading, and a cell for each lane."""
+    for heading, key, form, always in _ROWS:
+        values: list[Any] = [lane.get(key) for lane in lanes.values()]
+        values = [value["total"] if isinstance(value, dict) else value for value in values]
+        if always or any(values):
+            yield heading, ["-" if value is None else format(value, form) for value in values]
+
+
+def pace(speed: float | None) -> str:
+    return {None: "lock step", 1: "real time"}.get(speed) or f"{speed:g} times real time"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    minutes, rest_s = divmod(round(seconds, 3), 60)
+    parts = zip((*divmod(minutes, 60), rest_s), ("h", "min", "s"), strict=True)
+    return " ".join(f"{amount:g} {unit}" for amount, unit in parts if amount) or "0 s"
+
+
+def decimals_for(values: Iterable[float]) -> int:
+    """Three, or as many as give the largest value three digits."""
+    largest = max(map(abs, values), default=0.0)
+    return min(max(3, 2 - floor(log10(largest))), 9) if largest else 3
+
+
+def toward_zero(value: float, decimals: int) -> str:
+    """A range that is copied from a page must not be wider than the one that was proved."""
+    # Rounding first keeps 0.1 + 0.7 from being shown as 0.799.
+    exact = Decimal(f"{value:.12f}").quantize(Decimal(1).scaleb(-decimals), ROUND_DOWN)
+    return f"{exact + 0:f}"
+
+
+def span_mw(p_min_mw: float, p_max_mw: float) -> str:
+    decimals = decimals_for([p_min_mw, p_max_mw])
+    return f"{toward_zero(p_min_mw, decimals)} to {toward_zero(p_max_mw, decimals)} MW"
