@@ -1,10 +1,10 @@
-"""Tell the user of settings in a pandapower net that the model leaves aside."""
+"""Tell the user of settings in a pandapower net that the model applies or leaves aside."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from feederflex import InputError
-from grid_model.elements import Elements, listed
+from grid_model.elements import RATED_TABLES, Elements, allowed_loadings, listed
 
 # Options of `runpp` that change the equations. They stay, so every power flow obeys them.
 _MODEL_OPTIONS = {
@@ -82,13 +82,20 @@ def _other_ratings(net: Any, elements: Elements) -> Iterator[str]:
     if len(blank := net.line.index[net.line.in_service & ~(net.line.max_i_ka > 0)]):
         names = listed(elements.described("line", blank), most=3)
         yield f"max_i_ka is empty or zero, so no current limit holds for {names}."
-    for table in "line", "trafo", "trafo3w":
-        if "max_loading_percent" in net[table]:
-            percent = net[table].max_loading_percent.astype(float)
-            if len(lower := percent.index[(percent > 0) & (percent < 100)]):
-                yield (
-                    f"max_loading_percent is not applied, so the limit is 100 % for "
-                    f"{listed(elements.described(table, lower), most=3)}. Set df to derate."
-                )
+    for table in RATED_TABLES:
+        frame = net[table][net[table].in_service]
+        if "max_loading_percent" not in frame:
+            continue
+        if len(lower := frame.index[allowed_loadings(net, table)[frame.index] < 1]):
+            yield (
+                "max_loading_percent lowers the rating of "
+                f"{listed(elements.described(table, lower), most=3)}. Loadings are given as a "
+                "share of the lowered rating."
+            )
+        if len(higher := frame.index[frame.max_loading_percent > 100]):
+            yield (
+                "a max_loading_percent above 100 is not applied, so the limit is 100 % for "
+                f"{listed(elements.described(table, higher), most=3)}. Raise the rating instead."
+            )
     if "in_ka" in net.switch and len(rated := net.switch.index[net.switch.in_ka.astype(float) > 0]):
         yield f"ratings of switches are not held: {listed(elements.described('switch', rated), 3)}."

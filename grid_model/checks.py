@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from feederflex import InputError
-from grid_model.elements import BRANCH_ENDS
+from grid_model.elements import BRANCH_ENDS, RATED_TABLES
 from grid_model.names import name_text
 from grid_model.topology import SWITCHED_TABLES
 
@@ -98,6 +98,9 @@ class _TableCheck:
         elif self.table != "bus":
             for column in BRANCH_ENDS.get(self.table, ("bus",)):
                 self._reference(column, "bus")
+        if self.table in RATED_TABLES and "max_loading_percent" in self.frame:
+            negative = self._as_numbers("max_loading_percent") < 0
+            self._refuse(negative, "max_loading_percent", "It cannot be negative.")
         if self.table == "line":
             for column in "length_km", "max_i_ka":
                 self._refuse(self.frame[column] < 0, column, "It cannot be negative.")

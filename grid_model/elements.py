@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from grid_model.limits import UNRATED_KA
+from grid_model.limits import UNRATED_DF, UNRATED_KA
 from grid_model.names import Names, name_text
 from grid_model.tree import Floats
 
@@ -18,6 +19,7 @@ BRANCH_ENDS = {
     "switch": ("bus", "element"),
 }
 """pandapower's tables of branches, and the columns that hold their buses."""
+RATED_TABLES = "line", "trafo", "trafo3w"
 
 _WORDS = {"trafo": "transformer", "trafo3w": "transformer"}
 
@@ -57,8 +59,20 @@ class Elements:
         return texts
 
 
+def allowed_loadings(net: Any, table: str) -> Any:
+    """The share of its rating that each element may carry, as a Series.
+
+    `max_loading_percent` can only lower it. As in pandapower, an empty cell or 0 sets no limit.
+    """
+    frame = net[table]
+    if table not in RATED_TABLES or "max_loading_percent" not in frame:
+        return pd.Series(1.0, frame.index)
+    share = frame.max_loading_percent.astype(np.float64) / 100
+    return share.where(share.between(0, 1, inclusive="neither"), 1.0)
+
+
 def rated_currents_ka(net: Any, table: str) -> Floats:
-    """The current at which pandapower reports 100 % loading; NaN where there is no rating.
+    """The current at which pandapower reports the allowed loading; NaN where there is no rating.
 
     One row for each element, and one column for each of its `BRANCH_ENDS`.
     """
@@ -67,14 +81,15 @@ def rated_currents_ka(net: Any, table: str) -> Floats:
         rating = frame.max_i_ka.where(frame.max_i_ka < UNRATED_KA) * frame.df * frame.parallel
         ends = [rating, rating]
     elif table == "trafo":
-        rating = frame.sn_mva * frame.df * frame.parallel / np.sqrt(3)
+        rating = frame.sn_mva * frame.df.where(frame.df < UNRATED_DF) * frame.parallel / np.sqrt(3)
         ends = [rating / frame.vn_hv_kv, rating / frame.vn_lv_kv]
     elif table == "trafo3w":
         sides = "hv", "mv", "lv"
         ends = [frame[f"sn_{side}_mva"] / np.sqrt(3) / frame[f"vn_{side}_kv"] for side in sides]
     else:
         return np.full((len(frame), 2), np.nan)
-    currents = np.column_stack(ends).astype(np.float64)
+    allowed = allowed_loadings(net, table).to_numpy()
+    currents = np.column_stack(ends).astype(np.float64) * allowed[:, None]
     return np.where((currents > 0) & np.isfinite(currents), currents, np.nan)
 
 

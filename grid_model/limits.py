@@ -9,6 +9,8 @@ DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
 UNRATED_KA = 99.0
 """A line with this rating or more has none."""
+UNRATED_DF = 1e9
+"""Nor has a transformer with this rating factor. Infinity would not survive saving as JSON."""
 
 
 @dataclass(frozen=True)

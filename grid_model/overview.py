@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from grid_model.elements import rated_currents_ka
+from grid_model.elements import RATED_TABLES, allowed_loadings, rated_currents_ka
 from grid_model.limits import TOLERANCE, Limits
 from grid_model.network import Network
 from grid_model.nodal_power import load_powers
@@ -89,10 +89,11 @@ def _buses(network: Network, net: Any) -> Any:
 def _loadings(network: Network, net: Any) -> Any:
     """By label, for the rated elements."""
     loadings: dict[str, float] = {}
-    for table in "line", "trafo", "trafo3w":
+    for table in RATED_TABLES:
         rated = np.isfinite(rated_currents_ka(net, table)).any(axis=1) & net[table].in_service
-        percent = net[f"res_{table}"].loading_percent.reindex(net[table].index)[rated].dropna()
-        loadings |= (percent / 100).rename(network.elements.labels(table)).to_dict()
+        percent = net[f"res_{table}"].loading_percent.reindex(net[table].index)
+        shares = (percent / 100 / allowed_loadings(net, table))[rated].dropna()
+        loadings |= shares.rename(network.elements.labels(table)).to_dict()
     return pd.Series(loadings, dtype=float)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from grid_model.elements import allowed_loadings
 from grid_sim.elements import Elements
 from grid_sim.flows import Flows, Injections
 from grid_sim.simulated_net import SimulatedNet
@@ -39,6 +40,9 @@ class PandapowerEngine:
                 for table, rows in elements.branches.items()
             ]
         ).ravel()
+        percent /= np.concatenate(
+            [allowed_loadings(net, table).loc[rows] for table, rows in elements.branches.items()]
+        )
         # A branch that is open at both ends has no result, and carries nothing.
         percent = np.where(np.isnan(percent), 0.0, percent)
         return np.where(elements.rated, percent / 100, np.nan)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from grid_model.limits import UNRATED_KA
+from grid_model.limits import UNRATED_DF, UNRATED_KA
 from grid_model.tree import Complexes, Floats, Indices, Mask
 
 
@@ -129,8 +129,8 @@ def _add_transformers(net: Any, branches: Branches, vn_kv: Floats) -> None:
         i0_percent=0.0,
         shift_degree=branches.shift_degree,
         in_service=branches.in_service,
-        # A transformer must have an sn_mva. This factor on it makes the loading zero.
-        df=np.where(rated, 1.0, np.inf),
+        # A transformer must have an sn_mva. This factor on it makes the loading negligible.
+        df=np.where(rated, 1.0, UNRATED_DF),
     )
     half_mvar = branches.b_siemens * to_kv**2 / 2 * branches.in_service
     if (charged := half_mvar != 0).any():
