@@ -88,6 +88,10 @@ def stamp_parts(text: str) -> set[str]:
     return {part for part, field in (("date", "year"), ("clock", "hour")) if fields.get(field)}
 
 
+def is_zone(text: str) -> bool:
+    return text.lower() in _ZONE_HOURS
+
+
 def is_compact_date(text: str) -> bool:
     """Whether a number is a date such as 20240131 or 20240131130000."""
     return bool(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:\d{4}|\d{6})?", text))

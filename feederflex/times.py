@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from feederflex.dates import DAY_S, DateOrder, Stamps, clock_changes, usual_step_s
 from feederflex.errors import InputError
-from feederflex.stamps import MIDNIGHT, is_compact_date
+from feederflex.stamps import MIDNIGHT, is_compact_date, is_zone, match_stamp
 from feederflex.tables import Table
 
 Floats = NDArray[np.float64]
@@ -29,8 +29,10 @@ _UNITS_S = {
     for name in names.split()
 }
 _EPOCH_RANGE_S = 3e8, 4.2e9  # 1979 to 2103
-_SPREADSHEET_DAYS = 20_000, 80_000  # 1954 to 2119
-_SPREADSHEET_DAY_OF_1970 = 25_569
+_DAY_OF_1970 = {"a spreadsheet's days": 25_569, "MATLAB's datenum": 719_529}
+_DAYS_FROM_1970 = -5_569, 54_431  # 1954 to 2119
+_PARTS = "year", "month", "day", "hour", "minute", "second"
+ZONE_NAMES = "time_zone", "zeitzone", "tz"
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +73,42 @@ def read_timeline(
         texts = [f"{days[date]} {clock}" for date, clock in zip(dates, texts, strict=True)]
     elif table.kind(column) == "number" and not is_compact_date(texts[0]):
         return _from_numbers(table, column)
-    return _from_stamps(Stamps(texts, lambda row: table.place(row, column)), order, is_utc(column))
+    stamps = Stamps(_with_zones(table, texts), lambda row: table.place(row, column))
+    return _from_stamps(stamps, order, is_utc(column))
+
+
+def part_columns(table: Table) -> dict[str, str]:
+    """The columns, by part, of a time that stands as Year, Month, Day, Hour, Minute and Second."""
+    found = {part: table.find(part, f"{part}s") for part in _PARTS}
+    parts = {part: name for part, name in found.items() if name and table.kind(name) == "number"}
+    if not {"year", "month", "day"} <= parts.keys():
+        parts = {part: parts[part] for part in _PARTS[3:] if part in parts}
+    # Hours or minutes alone are elapsed time, and so is the same time in both.
+    if "hour" not in parts or not {"day", "minute"} & parts.keys():
+        return {}
+    return parts if "day" in parts or not (table.numbers(parts["hour"]) % 1).any() else {}
+
+
+def read_parted_timeline(
+    table: Table, parts: dict[str, str], order: DateOrder | None = None
+) -> Timeline:
+    """`parts` are those of `part_columns`."""
+    numbers = {part: table.numbers(column) for part, column in parts.items()}
+    for part, column in parts.items():
+        if part != "second" and (broken := numbers[part] % 1 != 0).any():
+            raise InputError(
+                f"{table.place(int(broken.argmax()), column)}: the {part} is not a whole number. "
+                "Write the time in one column, as 2024-01-31 13:00:00."
+            )
+    columns = [numbers.get(part, np.zeros(len(table))).tolist() for part in _PARTS]
+    form = "{3:02.0f}:{4:02.0f}:{5:09.6f}"
+    if "day" in parts:
+        form = "{0:04.0f}-{1:02.0f}-{2:02.0f} " + form
+    elif date := table.find("date"):
+        columns.append([MIDNIGHT.sub("", text) for text in table.texts(date)])
+        form = "{6} " + form
+    stamps = Stamps(_with_zones(table, list(map(form.format, *columns))), table.place)
+    return _from_stamps(stamps, order, in_utc=False)
 
 
 def time_unit_s(column: str) -> float | None:
@@ -91,6 +128,17 @@ def is_utc(column: str) -> bool:
 def name_words(column: str) -> list[str]:
     """Cut "startTime (UTC)" into start, time and utc."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column).lower())
+
+
+def _with_zones(table: Table, texts: list[str]) -> list[str]:
+    """A column of zone names, such as EST and EDT, leaves no doubt about a change of clocks."""
+    if (column := table.find(*ZONE_NAMES)) is None:
+        return texts
+    zones = table.texts(column)
+    stamp = match_stamp(f"{texts[0]} {zones[0]}")
+    if not all(map(is_zone, set(zones))) or not stamp or not stamp["zone"]:
+        return texts
+    return [f"{text} {zone}" for text, zone in zip(texts, zones, strict=True)]
 
 
 def _from_stamps(stamps: Stamps, order: DateOrder | None, in_utc: bool) -> Timeline:
@@ -130,10 +178,10 @@ def _from_numbers(table: Table, column: str) -> Timeline:
             return Timeline(_elapsed(values * unit_s), values * unit_s, "date")
     if stated_s := time_unit_s(column):
         return Timeline(_elapsed(values * stated_s), values * stated_s, "number")
-    if _are_spreadsheet_days(values):
-        dated = values[0] > _SPREADSHEET_DAYS[0]
-        written_s = np.round((values - dated * _SPREADSHEET_DAY_OF_1970) * DAY_S)
-        log.warning("%s: the times are read as a spreadsheet's days.", table.place(0, column))
+    if count := _count_of_days(values):
+        dated = values[0] >= 1
+        written_s = np.round((values - dated * _DAY_OF_1970[count]) * DAY_S)
+        log.warning("%s: the times are read as %s.", table.place(0, column), count)
         return Timeline(_elapsed(written_s), written_s, "date" if dated else "clock")
     log.warning(
         "%s: the times have no unit, and are read as seconds. To state it, name the column "
@@ -143,14 +191,17 @@ def _from_numbers(table: Table, column: str) -> Timeline:
     return Timeline(_elapsed(values), values, "number")
 
 
-def _are_spreadsheet_days(values: Floats) -> bool:
+def _count_of_days(values: Floats) -> str | None:
     """A time cell that lost its format steps by 0.0000231, which nobody means as seconds."""
     step = usual_step_s(values)
-    in_range = 0 <= values[0] < 1 or _SPREADSHEET_DAYS[0] < values[0] < _SPREADSHEET_DAYS[1]
-    if not in_range or not 0.5 / DAY_S < step < 0.05:
-        return False
-    whole_seconds = np.abs(values * DAY_S - np.round(values * DAY_S)).max() < 0.1
-    return bool(whole_seconds and abs(step - round(step, 3)) > 1e-7)
+    if not 0.5 / DAY_S < step < 0.05 or abs(step - round(step, 3)) <= 1e-7:
+        return None
+    if np.abs(values * DAY_S - np.round(values * DAY_S)).max() >= 0.1:
+        return None
+    for count, day_of_1970 in _DAY_OF_1970.items():
+        if 0 <= values[0] < 1 or _DAYS_FROM_1970[0] < values[0] - day_of_1970 < _DAYS_FROM_1970[1]:
+            return count
+    return None
 
 
 def _elapsed(times_s: Floats) -> Floats:

@@ -84,7 +84,7 @@ def _from_table(network: Network, table: Table) -> list[DerNode]:
     columns.refuse(p_min > 0, "p_min is the bound on import. Write it as zero or less")
     columns.refuse(p_max < 0, "p_max is the bound on export. Write it as zero or more")
     columns.refuse(weight <= 0, "a weight must be above zero")
-    for note in columns.unused():
+    for note in columns.notes():
         log.warning("%s: %s", table.source, note)
 
     low, high = np.maximum(p_min, -rating).tolist(), np.minimum(p_max, rating).tolist()

@@ -13,7 +13,14 @@ from feederflex.errors import did_you_mean
 from feederflex.stamps import MIDNIGHT, is_compact_date, stamp_parts
 from feederflex.tables import Table
 from feederflex.tables.table import listing
-from feederflex.times import is_utc, name_words, read_timeline, time_unit_s
+from feederflex.times import (
+    is_utc,
+    name_words,
+    part_columns,
+    read_parted_timeline,
+    read_timeline,
+    time_unit_s,
+)
 
 TIME_NAMES = ("time_s", "time", "timestamp", "datetime", "date")
 _TIME_WORDS = frozenset((
@@ -34,6 +41,8 @@ def long_samples(table: Table, settings: SignalSettings) -> Samples:
         return _row_samples(table)
     picked = None if settings.column is None else named_column(table, settings.column)
     timer = None if settings.time_column in (None, "none") else settings.time_column
+    if settings.time_column is None and (parts := part_columns(table)) and not _is_stamped(table):
+        return _parted_samples(table, parts, picked, settings)
     times = [] if timer is None else [named_column(table, timer)]
     others = [column for column in table.columns if column not in (picked, *times)]
     counts = [column for column in others if _counts_samples(table, column)]
@@ -76,6 +85,29 @@ def _row_samples(table: Table) -> Samples:
             raise InputError(f"{table.place(0)}: cell {position} is empty. Write NaN for a gap.")
     values = np.concatenate([table.numbers(column, empty=np.nan) for column in table.columns])
     return Samples(values, None, lambda sample: table.place(0, table.columns[sample]), None)
+
+
+def _is_stamped(table: Table) -> bool:
+    """Whether a column holds the time of day by itself. Its parts beside it are then remarks."""
+    stamps = (column for column in table.columns if table.kind(column) == "time")
+    named = table.find("time_s", "time", "timestamp")
+    return named is not None or any(not _holds_days(table, column) for column in stamps)
+
+
+def _parted_samples(
+    table: Table, parts: dict[str, str], picked: str | None, settings: SignalSettings
+) -> Samples:
+    rest = [column for column in table.columns if column not in parts.values()]
+    rest = [column for column in rest if not _counts_samples(table, column)]
+    column = picked or _only_value_column(table, rest)
+    note = f"The values are in {column!r}, and the times in {listing(list(parts.values()))}."
+    return Samples(
+        table.numbers(column, empty=np.nan),
+        read_parted_timeline(table, parts, settings.date_order),
+        lambda row: table.place(row, column),
+        column,
+        (note,),
+    )
 
 
 def _counts_samples(table: Table, column: str) -> bool:

@@ -79,7 +79,8 @@ def _sample(text: str) -> list[str]:
 def _find_delimiter(lines: list[str], source: str) -> str:
     fits = {delimiter: _fit(lines, delimiter) for delimiter in DELIMITERS}
     best = max(fits, key=fits.__getitem__)
-    if fits[best] < 0.9 and _is_spaced(lines):
+    # A title lowers the fit, and a date, a time and a value look like numbers between blanks.
+    if fits[best] < 0.9 and fits["\t"] <= 0.5 and _is_spaced(lines):
         return " "
     if not fits[best] or (best == "," and _is_one_column_with_commas(lines, source)):
         return _ONE_COLUMN

@@ -1,7 +1,7 @@
 """A file's cells as they stand, before anything is known of titles and headers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,11 @@ class Grid:
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.row_word} {self.lines[row]}"
+
+    def take(self, rows: slice | NDArray[Any]) -> "Grid":
+        return replace(
+            self, cells=self.cells[rows], lines=self.lines[rows], widths=self.widths[rows]
+        )
 
 
 def pad_rows(source: str, cells: Sequence[str], widths: NDArray[np.int64]) -> NDArray[Any]:

@@ -15,6 +15,7 @@ from feederflex.tables.grid import Grid
 from feederflex.tables.header import Header, find_header
 from feederflex.tables.kinds import kind_of
 from feederflex.tables.numbers import parse_numbers
+from feederflex.tables.records import unwrap_records
 from feederflex.tables.table import Table
 
 _HEAD_ROWS = 120
@@ -30,8 +31,8 @@ def lay_out(grid: Grid, path: Path, expected: Sequence[str]) -> Table:
         raise InputError(f"{grid.source} is empty. Put a table in it, or name another file.")
     if grid.named:
         header = Header(list(grid.cells[0]), 0, 1)
-    elif (start := _start_of_records(grid)) is not None:
-        grid, header = _unwrap_records(_take(grid, slice(start, None)))
+    elif records := unwrap_records(grid):
+        grid, header = records
     else:
         head = grid.cells[: max(8, min(_HEAD_ROWS, _HEAD_CELLS // grid.cells.shape[1]))]
         header = find_header(head.tolist(), expected)
@@ -56,37 +57,7 @@ def _without_margins(grid: Grid) -> Grid:
     filled = grid.cells.astype(bool)
     left = int(filled.any(axis=0).argmax())
     grid = replace(grid, cells=grid.cells[:, left:], widths=grid.widths - left)
-    return _take(grid, np.flatnonzero(filled.any(axis=1)))
-
-
-def _start_of_records(grid: Grid) -> int | None:
-    """Where HDR stands. Below a title it could be a name, unless FTR closes the file."""
-    tags = grid.cells[: _HEAD_ROWS if grid.cells[-1, 0] == "FTR" else 1, 0].tolist()
-    return tags.index("HDR") if "HDR" in tags else None
-
-
-def _unwrap_records(grid: Grid) -> tuple[Grid, Header]:
-    """Elexon's files start with an HDR record, and end with an FTR record that counts the rest."""
-    tags, subject = grid.cells[:, 0], " ".join(grid.cells[0]).upper()
-    footers = np.flatnonzero(tags == "FTR")
-    count = int(np.sum((tags != "HDR") & (tags != "FTR")))
-    stated = grid.cells[footers, 1:2].ravel().tolist()
-    if not stated:
-        log.warning("%s has no FTR record at its end, so it may be cut off.", grid.source)
-    elif all(map(str.isdecimal, stated)) and (total := sum(map(float, stated))) != count:
-        log.warning(
-            "%s: FTR counts %d records, but the file holds %d.",
-            grid.place(footers[-1]),
-            total,
-            count,
-        )
-    grid = _take(grid, (tags != "HDR") & (tags != "FTR"))
-    if not count:
-        raise InputError(f"{grid.source} holds no records between HDR and FTR. Export it again.")
-    names = None
-    if ("FREQUENCY" in subject or grid.cells[0, 0] == "FREQ") and grid.cells.shape[1] >= 3:
-        names = ["record", "time", "frequency_hz", *[""] * (grid.cells.shape[1] - 3)]
-    return grid, Header(names, 0, 0)
+    return grid.take(np.flatnonzero(filled.any(axis=1)))
 
 
 def _check_title(grid: Grid, header: Header) -> None:
@@ -101,7 +72,7 @@ def _check_title(grid: Grid, header: Header) -> None:
 
 
 def _body(grid: Grid, header: Header) -> Grid:
-    body = _take(grid, slice(header.first_data_row, None))
+    body = grid.take(slice(header.first_data_row, None))
     if grid.named or not len(body.cells):
         return body
     keep = np.ones(len(body.cells), dtype=bool)
@@ -111,7 +82,7 @@ def _body(grid: Grid, header: Header) -> Grid:
     if header.first_data_row > header.row:  # Joined files repeat their header.
         for row in np.flatnonzero(firsts == grid.cells[header.row, 0]):
             keep[row] &= (body.cells[row] != grid.cells[header.row]).any()
-    return _without_footer(body if keep.all() else _take(body, keep))
+    return _without_footer(body if keep.all() else body.take(keep))
 
 
 def _without_footer(body: Grid) -> Grid:
@@ -127,7 +98,7 @@ def _without_footer(body: Grid) -> Grid:
         end -= 1
     if end < count:
         log.warning("%s: skipped the footer %r.", body.place(end), body.cells[end, 0])
-    return _take(body, slice(end))
+    return body.take(slice(end))
 
 
 def _is_note(row: NDArray[Any]) -> bool:
@@ -179,7 +150,3 @@ def _title_facts(title: NDArray[Any]) -> dict[str, str]:
     lines = (":".join(cell.rstrip(":") for cell in row if cell) for row in title)
     pairs = (re.split("[:=]", line.lstrip("# "), maxsplit=1) for line in lines)
     return {pair[0].strip(): pair[1].strip() for pair in pairs if len(pair) == 2}
-
-
-def _take(grid: Grid, rows: slice | NDArray[Any]) -> Grid:
-    return replace(grid, cells=grid.cells[rows], lines=grid.lines[rows], widths=grid.widths[rows])

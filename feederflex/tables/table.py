@@ -35,7 +35,7 @@ class Table:
         """Each row's number in the file."""
         self.facts = {fold(key): value for key, value in body.facts.items()}
         """What stands beside the table, such as a unit: in its title, or in the JSON around it."""
-        self._body = body
+        self._names, self._body = names, body
         self._positions = {name: position for position, name in enumerate(self.columns)}
         self._repeated = {name for name, count in Counter(self.columns).items() if count > 1}
         self._kinds: dict[str, Kind] = {}
@@ -43,6 +43,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def take(self, rows: NDArray[np.intp]) -> "Table":
+        """These rows alone. They keep their places in the file."""
+        return Table(self.path, self._names, self._body.take(rows))
 
     def find(self, *aliases: str) -> str | None:
         """The column with the first of these names, blind to case, spaces, "_" and brackets."""

@@ -83,7 +83,7 @@ class _BranchTable:
         for kind in "zi":
             percent = np.nan_to_num(self._of_buses(f"const_{kind}_percent"))[net.load.bus]
             net.load[f"const_{kind}_p_percent"] = net.load[f"const_{kind}_q_percent"] = percent
-        return Reading(net, name, tuple(self.columns.unused(*_REMARKS)), by_index=False)
+        return Reading(net, name, tuple(self.columns.notes(*_REMARKS)), by_index=False)
 
     def _in_service(self) -> Mask:
         if (column := self.columns.find("in_service", "status", "closed")) is None:
@@ -199,11 +199,14 @@ class _BranchTable:
     def _branches(self, z_ohm: Complexes, vn_kv: Floats) -> Branches:
         columns = self.columns
         rating_ka = columns.quantity(
-            ("max_i", "rating", "ampacity"), {"a": 1e-3, "ka": 1.0}, empty=np.nan
+            ("max_i", "i_max", "rating", "ampacity"), {"a": 1e-3, "ka": 1.0}, empty=np.nan
         )
         rating_mva = columns.quantity(("rating",), {"kva": 1e-3, "mva": 1.0}, empty=np.nan)
         rating_ka = np.fmin(rating_ka, rating_mva / np.sqrt(3) / vn_kv[self.bus])
         columns.refuse(rating_ka < 0, "a rating cannot be negative")
+        if (rating_ka > 0).any():
+            blank = np.isnan(rating_ka) & self.is_branch & self.in_service
+            columns.note(blank, "no current limit holds where the rating is empty")
         ratio = columns.number("ratio", empty=1.0)
         columns.refuse(ratio <= 0, "the ratio must be above zero. Leave it empty for a line")
         rows = self.is_branch

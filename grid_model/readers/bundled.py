@@ -19,4 +19,6 @@ def read_bundled(name: str) -> Reading:
     about = tomllib.loads((_FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
     reading = read_branch_table(read_table(_FOLDER / f"{name}.csv", expected=HEADER))
     reading.net.name = about["title"]
-    return replace(reading, name=name, default_ders=tuple(about["default_ders"]), bundled=True)
+    # The notes tell users how to mend a table, and this one is not theirs to mend.
+    default_ders = tuple(about["default_ders"])
+    return replace(reading, name=name, notes=(), default_ders=default_ders, bundled=True)

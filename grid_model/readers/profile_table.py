@@ -1,72 +1,159 @@
-"""A table of loads and generation over time. docs/profiles.md gives its layout."""
+"""A table of loads and generation over time. docs/profiles.md gives its two layouts."""
 
 import logging
-import re
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from feederflex import InputError
 from feederflex.tables import Table, read_table
-from feederflex.times import read_timeline
+from feederflex.times import ZONE_NAMES, part_columns, read_parted_timeline, read_timeline
 from grid_model.elements import listed
-from grid_model.names import Names
 from grid_model.network import Network
-from grid_model.readers.series import Recording, Series
-from grid_model.tree import Floats
+from grid_model.readers.profile_targets import LAYOUT, QUANTITIES, Targets, is_target, sets_all
+from grid_model.readers.series import Recording
+from grid_model.tree import Floats, Indices
 
-_TIME_COLUMNS = (
-    *("time_s", "time_min", "time_h", "time_ms", "timestamp", "datetime", "time"),
-    *("seconds", "minute", "hour", "date"),
-)
-_TABLES = "load", "sgen", "storage"
-_WHOLE_TABLE = re.compile(r"(load|sgen|storage|generation|gen)s?(?:[ _.]?(?:factor|pu))?", re.I)
-_ONE_TARGET = re.compile(r"(load|sgen|storage|bus)\.(.+)\.(factor|p[_ ]?[mk]w|q[_ ]?[mk]var)", re.I)
-_UNITS = {
-    "pmw": ("p_mw", 1.0),
-    "pkw": ("p_mw", 1e-3),
-    "qmvar": ("q_mvar", 1.0),
-    "qkvar": ("q_mvar", 1e-3),
+_STAMP_COLUMNS = "time_s", "time_min", "time_h", "time_ms", "timestamp", "datetime", "time"
+_TIME_COLUMNS = *_STAMP_COLUMNS, "seconds", "minute", "hour", "date"
+_ELEMENT_COLUMNS = {
+    "bus": "bus",
+    "node": "bus",
+    "load": "load",
+    "sgen": "sgen",
+    "storage": "storage",
 }
 _IMPLAUSIBLE_FACTOR = 10.0
-_LAYOUT = (
-    "Name a column `load` or `sgen` for a factor on all of them, or like `load.NAME.p_kw`, "
-    "`sgen.NAME.factor` or `bus.NAME.q_kvar` for one."
-)
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class _Shape:
+    target: str
+    values: Floats
+    place: Callable[[int], str]
+    """Where each value stands."""
+    place_of_target: str
+
+
 def read_profile_table(network: Network, path: Path) -> Recording:
     table = read_table(path, expected=_TIME_COLUMNS)
-    times_s, time_columns = _times(table)
-    columns = [name for name in table.columns if name not in time_columns]
-    columns = [name for name in columns if not _is_aside(table, name)]
-    if not columns:
-        raise InputError(f"{table.source} has no column of values. {_LAYOUT}")
-    targets = _Targets(network, table)
+    times_s, shapes = _long(table) if table.find(*QUANTITIES) else _wide(table)
     # A column for one element overrules a column for all.
-    columns.sort(key=lambda name: _WHOLE_TABLE.fullmatch(name) is None)
-    for shape, column in enumerate(columns):
-        targets.add(column, shape)
-    shapes = np.column_stack([table.numbers(column) for column in columns])
-    for shape, column in enumerate(columns):
-        if column in targets.factor_columns:
-            _check_factor(table, column, shapes[:, shape])
+    shapes.sort(key=lambda shape: not sets_all(shape.target))
+    targets = Targets(network, table.source)
+    for number, shape in enumerate(shapes):
+        targets.add(shape.target, number, shape.place_of_target)
+        if shape.target in targets.factor_columns:
+            _check_factor(shape)
     targets.warn_of_constant_q()
-    return Recording(times_s, shapes, targets.series())
+    return Recording(times_s, np.column_stack([shape.values for shape in shapes]), targets.series())
 
 
-def _times(table: Table) -> tuple[Floats, set[str]]:
+def _wide(table: Table) -> tuple[Floats, list[_Shape]]:
+    """A row for each time, and a column for each thing that it sets."""
+    times_s, timing = _times(table), {*_time_columns(table), table.find(*ZONE_NAMES)}
+    columns = [name for name in table.columns if name not in timing and not _is_aside(table, name)]
+    if not columns:
+        raise InputError(f"{table.source} has no column of values. {LAYOUT}")
+    return times_s, [
+        _Shape(
+            name,
+            table.numbers(name),
+            partial(table.place, column=name),
+            f"{table.source}, column {name!r}",
+        )
+        for name in columns
+    ]
+
+
+def _long(table: Table) -> tuple[Floats, list[_Shape]]:
+    """A row for each time and element, as meters and databases export them."""
+    keys = {name: kind for alias, kind in _ELEMENT_COLUMNS.items() if (name := table.find(alias))}
+    quantities = {name: alias for alias in QUANTITIES if (name := table.find(alias))}
+    if not keys:
+        raise InputError(
+            f"{table.source}, column {next(iter(quantities))!r}: this name does not say what it "
+            f"sets. {LAYOUT}"
+        )
+    timing = _time_columns(table)
+    read = {*keys, *quantities, *timing, table.find(*ZONE_NAMES), *table.unnamed}
+    if unread := [repr(name) for name in table.columns if name not in read]:
+        log.warning("%s: these columns are not read: %s.", table.source, listed(unread))
+    rows_of = _rows_by_element(table, keys)
+    _check_same_times(table, timing, rows_of)
+    shapes = []
+    for column, quantity in quantities.items():
+        values = table.numbers(column, empty=np.nan)
+        for element, rows in rows_of.items():
+            if np.isnan(values[rows]).all():  # Such as the Q of a generator among loads
+                continue
+            own = table.take(rows)
+            if np.isnan(values[rows]).any():
+                own.numbers(column)  # It names the empty cell.
+            place = partial(own.place, column=column)
+            shapes.append(_Shape(f"{element}.{quantity}", values[rows], place, own.place(0)))
+    if unset := sorted(rows_of.keys() - {shape.target.rpartition(".")[0] for shape in shapes}):
+        raise InputError(
+            f"{table.place(rows_of[unset[0]][0])}: {unset[0]} has no value at any time. "
+            "Fill them in, or delete its rows."
+        )
+    return _times(table.take(next(iter(rows_of.values())))), shapes
+
+
+def _rows_by_element(table: Table, keys: dict[str, str]) -> dict[str, Indices]:
+    """By a name such as "bus.742"."""
+    rows_of = defaultdict(list)
+    for row, names in enumerate(zip(*map(table.texts, keys), strict=True)):
+        named = [f"{kind}.{name}" for kind, name in zip(keys.values(), names, strict=True) if name]
+        if len(named) != 1:
+            raise InputError(
+                f"{table.place(row)} names {' and '.join(named) or 'no element'}. "
+                f"Name one in each row, under {' or '.join(map(repr, keys))}."
+            )
+        rows_of[named[0]].append(row)
+    return {element: np.array(rows) for element, rows in rows_of.items()}
+
+
+def _check_same_times(table: Table, timing: list[str], rows_of: dict[str, Indices]) -> None:
+    """A missing row would leave an element's power unknown, and the proof void."""
+    written = np.array(list(map(" ".join, zip(*map(table.texts, timing), strict=True))), object)
+    fullest = max(rows_of, key=lambda element: len(rows_of[element]))
+    for element, rows in rows_of.items():
+        same = written[rows] == written[rows_of[fullest][: len(rows)]]
+        if same.all() and len(rows) == len(rows_of[fullest]):
+            continue
+        row = rows_of[fullest][int(np.append(same, False).argmin())]
+        raise InputError(
+            f"{table.place(row)}: {fullest} has a row for {written[row]}, which {element} lacks "
+            "or has in another place. Give every element the same times, once each and in order."
+        )
+
+
+def _time_columns(table: Table) -> list[str]:
+    """The last one holds the time, or its smallest part. Any before it hold the rest."""
+    date = table.find("date")
+    if not table.find(*_STAMP_COLUMNS) and (parts := part_columns(table)):
+        return [*filter(None, [date]), *parts.values()]
     first = table.columns[0]
     stamped = first if table.kind(first) == "time" else None
     column = table.find(*_TIME_COLUMNS) or stamped or table.require("time", "time_s")
-    date = table.find("date")
-    date = None if date == column else date
+    return [column] if date in (None, column) else [str(date), column]
+
+
+def _times(table: Table) -> Floats:
     if len(table) < 2:
         raise InputError(f"{table.source} needs two rows or more, to show how long a row holds.")
-    times_s = read_timeline(table, column, date_column=date).elapsed_s
+    *dates, column = _time_columns(table)
+    if column in (parts := part_columns(table)).values():
+        times_s = read_parted_timeline(table, parts).elapsed_s
+    else:
+        times_s = read_timeline(table, column, date_column=next(iter(dates), None)).elapsed_s
     steps_s = np.diff(times_s)
     if (steps_s <= 0).any():
         row = int(np.argmax(steps_s <= 0)) + 1
@@ -81,12 +168,12 @@ def _times(table: Table) -> tuple[Floats, set[str]]:
             steps_s[gaps[0]],
             len(gaps),
         )
-    return times_s, {column, date or column}
+    return times_s
 
 
 def _is_aside(table: Table, column: str) -> bool:
     """Remarks, and the row count that pandas and R write first."""
-    if _WHOLE_TABLE.fullmatch(column) or _ONE_TARGET.fullmatch(column):
+    if is_target(column):
         return False
     if table.kind(column) == "number":
         return column == table.columns[0] and column in table.unnamed
@@ -94,98 +181,11 @@ def _is_aside(table: Table, column: str) -> bool:
     return True
 
 
-def _check_factor(table: Table, column: str, values: Floats) -> None:
-    row = int(np.argmax(np.abs(values)))
-    if abs(values[row]) > _IMPLAUSIBLE_FACTOR:
+def _check_factor(shape: _Shape) -> None:
+    row = int(np.argmax(np.abs(shape.values)))
+    if abs(shape.values[row]) > _IMPLAUSIBLE_FACTOR:
         log.warning(
             "%s: %g is read as a factor on the network's value, not as percent or kW.",
-            table.place(row, column),
-            values[row],
+            shape.place(row),
+            shape.values[row],
         )
-
-
-class _Targets:
-    """The elements that each column sets."""
-
-    def __init__(self, network: Network, table: Table) -> None:
-        self._network, self._source = network, table.source
-        self._names: dict[str, Names] = {}
-        self._set: dict[tuple[str, str], dict[int, tuple[int, float]]] = defaultdict(dict)
-        self._owner: dict[tuple[str, str, int | None], str] = {}
-        self.factor_columns: set[str] = set()
-
-    def add(self, column: str, shape: int) -> None:
-        table, elements, quantity = self._parse(column)
-        frame = self._network.net[table]
-        if quantity == "factor":
-            self.factor_columns.add(column)
-            factors = {key: frame[key][elements].tolist() for key in ("p_mw", "q_mvar")}
-        else:
-            key, unit = _UNITS[quantity]
-            factors = {key: [unit]}
-        for key, values in factors.items():
-            for claim in [None] if _WHOLE_TABLE.fullmatch(column) else elements:
-                if (other := self._owner.setdefault((table, key, claim), column)) != column:
-                    raise self._error(column, f"it sets what {other!r} sets. Remove one of them.")
-            for element, factor in zip(elements, values, strict=True):
-                self._set[table, key][element] = shape, factor
-
-    def series(self) -> tuple[Series, ...]:
-        return tuple(
-            Series(
-                table,
-                key,
-                np.array(list(entries)),
-                *map(np.array, zip(*entries.values(), strict=True)),
-            )
-            for (table, key), entries in self._set.items()
-        )
-
-    def warn_of_constant_q(self) -> None:
-        for table in _TABLES:
-            q_mvar = self._network.net[table].q_mvar
-            p_set, q_set = (self._set.get((table, key), {}) for key in ("p_mw", "q_mvar"))
-            if constant := [index for index in p_set if index not in q_set and q_mvar[index]]:
-                names = listed(self._network.elements.described(table, constant[:50]), most=3)
-                log.warning(
-                    "%s sets P but not Q of %s, so Q stays as in the network. Add a column for "
-                    "Q, or use a factor.",
-                    self._source,
-                    names,
-                )
-
-    def _parse(self, column: str) -> tuple[str, list[int], str]:
-        if whole := _WHOLE_TABLE.fullmatch(column):
-            table = whole[1].lower() if whole[1].lower() in _TABLES else "sgen"
-            if self._network.net[table].empty:
-                raise self._error(column, f"{self._network.name} has no {table}. Remove it.")
-            return table, self._network.net[table].index.tolist(), "factor"
-        if not (one := _ONE_TARGET.fullmatch(column)):
-            raise self._error(column, f"this name does not say what it sets. {_LAYOUT}")
-        table, name, quantity = one[1].lower(), one[2], re.sub("[_ ]", "", one[3].lower())
-        try:
-            if table == "bus":
-                return "load", self._loads_at(name, several=quantity == "factor"), quantity
-            return table, [self._element(table, name)], quantity
-        except InputError as error:
-            raise self._error(column, str(error)) from None
-
-    def _element(self, table: str, name: str) -> int:
-        network = self._network
-        if table not in self._names:
-            frame = network.net[table]
-            self._names[table] = Names(frame, table, network.name, by_index=network.by_index)
-        return self._names[table].find(name)
-
-    def _loads_at(self, bus: str, *, several: bool) -> list[int]:
-        load = self._network.net.load
-        here = (load.bus.to_numpy() == self._network.find_bus(bus)) & load.in_service.to_numpy()
-        loads: list[int] = load.index[here].tolist()
-        if not loads:
-            raise InputError(f"bus {bus} has no load. Add one to the network, if only of 0 kW.")
-        if len(loads) > 1 and not several:
-            raise InputError(f"bus {bus} has {len(loads)} loads. Set each as load.NAME.p_kw.")
-        return loads
-
-    def _error(self, column: str, problem: str) -> InputError:
-        return InputError(f"{self._source}, column {column!r}: {problem}")

@@ -136,3 +136,32 @@ def test_a_doubtful_table_is_refused_with_its_place(tmp_path, table, expected):
 
 def test_a_voltage_is_refused_for_a_file_that_has_its_own():
     assert "states its own voltages" in refusal(load_network, f"{CASES}/fork.json@11kV")
+
+
+def with_cells(folder, load, rating):
+    header = "bus,parent,vn_kv,r_ohm,x_ohm,p_kw,q_kvar,I max (A)"
+    return saved(folder, f"{header}\nb,a,11,1,1,10,0,100\nc,b,11,1,1,{load},0,{rating}\n")
+
+
+@pytest.mark.parametrize(
+    ("load", "rating", "notes"),
+    [
+        ("", "0", ()),
+        ("-", "50", ()),
+        ("NaN", "50", ("'NaN' in 'p_kw' is read as an empty cell (line 3).",)),
+        ("5", "", ("no current limit holds where the rating is empty (line 3).",)),
+    ],
+)
+def test_a_value_that_may_be_unknown_gives_a_note(tmp_path, load, rating, notes):
+    assert load_network(with_cells(tmp_path, load, rating)).notes == notes
+
+
+def test_a_failed_look_up_is_not_an_unrated_branch(tmp_path):
+    message = refusal(load_network, with_cells(tmp_path, "5", "#N/A"))
+    assert "line 3, column 'I max (A)': '#N/A' is a spreadsheet's failed look-up" in message
+
+
+def test_an_unrated_transformer_stays_unrated_when_the_net_is_saved_as_json(tmp_path):
+    table = "bus,parent,vn_kv,r_ohm,x_ohm,p_kw,q_kvar\na,,11,,,,\nb,a,0.4,0.001,0.004,100,0\n"
+    pp.to_json(load_network(saved(tmp_path, table)).net, str(tmp_path / "net.json"))
+    assert reduced(tmp_path / "net.json").feeder().ratings.names == ()

@@ -18,6 +18,19 @@ time,load,sgen.roof.p_kw,bus.pump.p_kw,load.well.q_kvar
 2024-06-01 00:10,1.0,300,200,-20
 2024-06-01 00:20,0.8,900,400,30
 """
+LONG = """\
+Time,Bus,Sgen,P (kW),Q (kvar)
+23:50,farm,,500,150
+23:50,pump,,100,10
+23:50,,roof,0,
+00:00,farm,,1000,300
+00:00,pump,,200,-20
+00:00,,roof,300,
+00:10,farm,,800,240
+00:10,pump,,400,30
+00:10,,roof,900,
+"""
+HEADER, *ROWS = LONG.splitlines(keepends=True)
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +60,16 @@ def applied(network, profile, row):
         DAY.replace("\n", ",fine\n").replace("fine", "remarks", 1),
         DAY.replace("time", "date,time").replace("01 00", "01,00"),
         DAY.replace("time", "time_min").replace("2024-06-01 00:", ""),
+        DAY.replace("time", "Year,Month,Day,Hour,Minute").replace("-06-01 00:", ",6,1,0,"),
+        DAY.replace("p_kw", "P (kW)"),
+        LONG,
+        "".join([HEADER, *ROWS[0::3], *ROWS[1::3], *ROWS[2::3]]),
+        LONG.replace("Bus", "load").replace("farm", "dairy").replace("pump", "well"),
     ],
-    ids=["plain", "decimal commas", "capitals", "remarks", "date apart", "minutes"],
+    ids=[
+        *("plain", "decimal commas", "capitals", "remarks", "date apart", "minutes"),
+        *("time in parts", "units in brackets", "long", "long by element", "long by load"),
+    ],
 )
 def test_a_table_sets_loads_and_generation(network, tmp_path, text):
     profile = load_profile(network, saved(tmp_path, text))
@@ -102,6 +123,7 @@ def test_a_profile_that_pandapower_would_see_otherwise_is_refused(
     ("text", "expected"),
     [
         ("time_s,load\n0,1\n60,1\n120,1\n600,1\n", "line 4, column 'time_s': a gap of 480 s"),
+        ("time_s,bus,p_kw,q\n0,farm,1,1\n60,farm,1,1\n", "columns are not read: 'q'"),
         ("time_s,load\n0,80\n60,95\n", "95 is read as a factor"),
         ("time_s,load.dairy.p_kw\n0,80\n60,95\n", "sets P but not Q of load 'dairy'"),
     ],
@@ -121,6 +143,14 @@ def test_a_doubt_gives_a_warning(network, tmp_path, caplog, text, expected):
         ("time_s,farm\n0,1\n60,1\n", "does not say what it sets"),
         ("time_s,load.diary.p_kw\n0,1\n60,1\n", "Did you mean 'dairy'?"),
         ("time_s,bus.mill.p_kw\n0,1\n60,1\n", "bus mill has no load"),
+        ("time_s,p_kw\n0,1\n60,1\n", "does not say what it sets"),
+        (LONG.replace(ROWS[4], ""), "line 5: bus.farm has a row for 00:00, which bus.pump lacks"),
+        (LONG.replace(ROWS[8], ""), "has a row for 00:10, which sgen.roof lacks"),
+        (LONG + ROWS[8], "line 11: sgen.roof has a row for 00:10"),
+        (LONG.replace("200,-20", ",-20"), "line 6, column 'P (kW)': the cell is empty"),
+        (LONG.replace("pump", "pumb"), "line 3: "),
+        (LONG.replace("00:00,,roof", "00:00,farm,roof"), "line 7 names bus.farm and sgen.roof"),
+        ("time_s,bus,p_kw\n0,farm,1\n0,pump,\n9,farm,1\n9,pump,\n", "bus.pump has no value"),
         ("time_s,storage\n0,1\n60,1\n", "has no storage"),
         ("time_s,bus.farm.factor,load.0.p_mw\n0,1,1\n60,1,1\n", "sets what 'bus.farm.factor' sets"),
     ],

@@ -9,6 +9,7 @@ from aggregator.signals import SignalSettings, load_signal, series
 from tests.user_files import refusal, saved, workbook
 
 WIDE = ",1/1/2024,1/2/2024\n00:00:00,1,4\n08:00:00,2,5\n16:00:00,3,6\n00:00:00,4,7\n"
+SAMPLES = (0, 5), (2, -3), (4, 7)
 GAPPY = "time_s,p\n0,2\n2,4\n4,\n6,8\n12,2\n14,3\n"
 
 
@@ -39,6 +40,21 @@ def read_text(folder, content, **settings):
         "time_s,p\n0,\n2,5\n4,-3\n6,7\n8,\n",
         "HDR,DEMAND\nVD,20240131000000,5\nVD,20240131000002,-3\nVD,20240131000004,7\nFTR,3",
         "Title\nHDR,X\nVD,20240131000000,5\nVD,20240131000002,-3\nVD,20240131000004,7\nFTR,3",
+        "C,NEMP\nI,DISPATCH,SCADA,1,DATE,MW\n"
+        + "".join(f"D,DISPATCH,SCADA,1,2024/01/31 00:00:0{s},{p}\n" for s, p in SAMPLES)
+        + "C,END OF REPORT,6\n",
+        "C,Setpoints\nH,Time,Value\nH,Date,Number\n"
+        + "".join(f"D,01/31/2024 00:00:0{s},{p}\n" for s, p in SAMPLES)
+        + "T,3 lines\n",
+        "Year,Month,Day,Hour,Minute,Second,p\n2024,1,31,23,59,58,5\n2024,2,1,0,0,0,-3\n"
+        "2024,2,1,0,0,2,7\n",
+        "date,hour,minute,second,p\n" + "".join(f"31.01.2024,0,0,{s},{p}\n" for s, p in SAMPLES),
+        "hour,minute,second,p\n23,59,58,5\n0,0,0,-3\n0,0,2,7\n",
+        "time,p\n739316.000000000,5\n739316.000023148,-3\n739316.000046296,7\n",
+        "Time,Time Zone,p\n11/03/2024 01:59:58,EDT,5\n11/03/2024 01:00:00,EST,-3\n"
+        "11/03/2024 01:00:02,EST,7\n",
+        "Reserves for the last 7 days\nDate/Time \tp\n"
+        + "".join(f"01/31/2024 00:00:0{s}\t{p}\n" for s, p in SAMPLES),
         "# step_s = 2\np\n5\n-3\n7\n",
         "time_s,p_kw\n0,5000\n2,-3000\n4,7000\n",
         "time_s,datasetId,p,unit\n0,177,5000,kW\n2,177,-3000,kW\n4,177,7000,kW\n",
@@ -230,3 +246,14 @@ def test_a_month_of_two_second_samples(tmp_path, layout):
             for row, clock in enumerate([*clocks, clocks[0]])
         ]
     assert read_text(tmp_path, "\n".join(lines)) == (list(range(31 * 43_200)), 2)
+
+
+def test_a_column_that_says_utc_leaves_a_gap_a_gap_on_the_day_that_clocks_change(tmp_path):
+    clocks = "01:30", "01:45", "03:00", "03:15"
+    text = "Datum;Zeitzone;von;p\n" + "".join(f"31.03.2024;UTC;{clock};1\n" for clock in clocks)
+    assert "line 4, column 'p': a gap of 4500 s" in refusal(read_text, tmp_path, text)
+
+
+def test_a_second_table_of_records_is_refused(tmp_path):
+    text = "C,Report\nH,Time,p\nD,0:00:00,1\nH,Time,price\nD,0:00:02,90\n"
+    assert "line 4: another table starts here" in refusal(read_text, tmp_path, text)
