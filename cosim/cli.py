@@ -1,6 +1,7 @@
 """The `feederflex` command."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -32,6 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     args = _parser(arguments[0] if arguments else "").parse_args(arguments)
     _log_to_stderr()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name from a user's file may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(args.execute(args))
     except FeederflexError as error:

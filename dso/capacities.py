@@ -1,16 +1,21 @@
 """What a capacity method is asked, and what it answers."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from math import fsum
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from dso.proof.interval import Interval
+from dso.proof.region import Box
 from dso.reactive import Reactive
 from grid_model.der_node import DerNode
 from grid_model.feeder import Feeder
 from grid_model.tree import Indices
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Method = Literal["certified", "cia", "paper", "nlp", "socp"]
 Objective = Literal["linear", "log", "equal"]
@@ -27,6 +32,11 @@ class Problem:
     def nodes(self) -> Indices:
         """The feeder node of each DER. Two DERs may share one."""
         return np.array([self.feeder.node_of_bus[der.bus_index] for der in self.ders], np.intp)
+
+    def box(self, p_mw: Interval, q_per_p: float = 0.0) -> Box:
+        """These ranges, with the scheme's volt-VAr curve at every DER."""
+        rule = q_per_p, self.reactive.q_offset_mvar, self.reactive.q_slope_mvar
+        return Box(self.nodes, p_mw, *(np.full(len(self.ders), value) for value in rule))
 
 
 @dataclass(frozen=True)
@@ -62,3 +72,9 @@ class Capacities:
     @property
     def p_max_mw(self) -> float:
         return fsum(node.p_max_mw for node in self.nodes)
+
+    def table(self) -> "DataFrame":
+        """A row for each node, indexed by its bus."""
+        from pandas import DataFrame
+
+        return DataFrame(map(asdict, self.nodes)).set_index("bus")

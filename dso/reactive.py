@@ -1,7 +1,7 @@
 """How DERs set their reactive power: the five schemes of the paper."""
 
 from dataclasses import dataclass
-from math import acos, tan
+from math import acos, hypot, inf, tan
 from typing import Literal
 
 Scheme = Literal["upf", "lag", "lead", "qvp", "qcon"]
@@ -26,6 +26,10 @@ class Reactive:
     def q_per_p(self) -> float:
         """Lag absorbs while it exports. Under qcon the DSO chooses, and starts from zero."""
         return {"lag": -1.0, "lead": 1.0}.get(self.scheme, 0.0) * self.largest_q_per_p
+
+    def largest_p_mw(self, q_per_p: float) -> float:
+        """What the inverter's rating leaves for active power."""
+        return self.qcon_rating_mva / hypot(1, q_per_p) if self.scheme == "qcon" else inf
 
     @property
     def q_offset_mvar(self) -> float:

@@ -44,18 +44,38 @@ class Tree:
     def depth(self) -> Indices:
         return np.rint(self.path_sum(np.ones(self.size))).astype(np.intp) - 1
 
+    def by_node(self, nodes: Indices, values: Floats | None = None) -> Floats:
+        """Add up the values, or count the entries, at each node."""
+        return np.asarray(np.bincount(nodes, values, self.size), dtype=np.float64)
+
     def subtree_sum(self, values: Floats) -> Floats:
-        """Sum over each node and all below it."""
-        running = np.empty(self.size + 1)
-        running[0] = 0.0
-        np.cumsum(values, out=running[1:])
-        return running[self.end] - running[:-1]
+        """Sum over each node and all below it. Like the others, it works along the last axis."""
+        running = np.empty((*values.shape[:-1], self.size + 1))
+        running[..., 0] = 0.0
+        np.cumsum(values, axis=-1, out=running[..., 1:])
+        sums: Floats = running.take(self.end, axis=-1)
+        sums -= running[..., :-1]
+        return sums
 
     def path_sum(self, values: Floats) -> Floats:
         """Sum over each node and all above it."""
-        finished = np.bincount(self.end, values, self.size + 1)[:-1]
-        return np.cumsum(values - finished)
+        changes = values - self._scatter(self.end, values)
+        return np.cumsum(changes, axis=-1, out=changes)
+
+    def child_sum(self, values: Floats) -> Floats:
+        """Sum over the children of each node."""
+        return self._scatter(np.where(self.is_root, self.size, self.parent), values)
 
     def tree_sum(self, values: Floats) -> Floats:
         """One sum a tree."""
-        return np.add.reduceat(values, self.roots)
+        return np.add.reduceat(values, self.roots, axis=-1)
+
+    def tree_max(self, values: Floats) -> Floats:
+        return np.maximum.reduceat(values, self.roots, axis=-1)
+
+    def _scatter(self, places: Indices, values: Floats) -> Floats:
+        """Add up values by place, and drop those at the place just past the last node."""
+        sums = np.empty(values.shape)
+        for row in np.ndindex(values.shape[:-1]):
+            sums[row] = np.bincount(places, values[row], self.size + 1)[:-1]
+        return sums

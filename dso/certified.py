@@ -1,0 +1,155 @@
+"""The default method: grow and trim a box against its worst dispatches until it is proved.
+
+A box is an array of sizes: the magnitudes of the lower ends, then the upper ends.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dso.capacities import Capacities, Problem
+from dso.cuts import Cuts
+from dso.ends import Ends, rounded_inward
+from dso.proof.prover import ROUNDING, Prover
+from dso.proof.refinement import Effort
+from dso.today import Today
+from feederflex import RunError
+from grid_model.tree import Floats, Indices
+
+logger = logging.getLogger(__name__)
+
+MAX_ITERATIONS = 40
+FREE_ITERATIONS, FREE_CUTS = 8, 3000
+"""Past either count, the search gives up a little size in order to settle."""
+WORTH_ANOTHER_ITERATION = 1e-3
+"""The share that the next box has to promise to add."""
+FALLBACK_SCALES = (0.99, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.01, 0.0)
+GROWTH = {"log": 0.25, "equal": 1.0, "linear": 1.0}
+EFFORT = Effort(rounds=10, positions=20_000)
+
+# These three are shares of each limit's room.
+TOLERANCE = 2e-4
+"""Left unused, for the proof to close in."""
+NEAR = 0.15
+"""A limit that is this close steers the next box."""
+LARGEST_MARGIN_STEP = 0.005
+
+
+@dataclass(frozen=True)
+class _Plan:
+    sizes: Floats
+    cuts: Cuts
+    growth: Floats
+    """The share by which each end may grow next: how far the cuts are trusted."""
+
+
+def certify(problem: Problem, today: Today, warm_start: Capacities | None = None) -> Capacities:
+    """The best proved box that is found. Under qcon, the best over several ratios of q to p."""
+    reactive, start = problem.reactive, None
+    if warm_start is not None:
+        start = np.abs([[node.p_min_mw, node.p_max_mw] for node in warm_start.nodes]).T.ravel()
+    ratios = [reactive.q_per_p]
+    if reactive.scheme == "qcon":
+        ratios = [share * reactive.largest_q_per_p for share in (0, -0.5, -1, 0.5, 1)]
+    found = [_Search(problem, today, ratio).run(start) for ratio in dict.fromkeys(ratios)]
+    return max(found, key=lambda scored: scored[0])[1]
+
+
+class _Search:
+    def __init__(self, problem: Problem, today: Today, q_per_p: float) -> None:
+        self.today, self.ends = today, Ends(problem, today, q_per_p)
+        self.tolerance = np.maximum(TOLERANCE * today.room, 1e-6)
+        self.margin = self.tolerance
+        self.full_growth = GROWTH[problem.objective]
+        self.history: list[tuple[float, float]] = []
+
+    def run(self, start: Floats | None) -> tuple[float, Capacities]:
+        """The proved box, and its score."""
+        ends = self.ends
+        no_cuts = Cuts.none(ends.problem.nodes)
+        # An end that had no room last time may have some now.
+        reach = ends.guess if start is None else np.maximum(start, ends.guess / 100)
+        plan = _Plan(ends.allocate(no_cuts, reach), no_cuts, np.full(len(reach), self.full_growth))
+        best: _Plan | None = None
+        for _ in range(MAX_ITERATIONS):
+            prover = self._examine(plan)
+            following = self._next_plan(plan, prover)
+            if prover.proved and (best is None or self._gain(best, plan) > 0):
+                best = replace(following, sizes=plan.sizes)
+            if best and self._gain(best, following) < WORTH_ANOTHER_ITERATION:
+                break
+            plan = following
+        return self._published(best) if best else self._fall_back(plan)
+
+    def _examine(self, plan: _Plan) -> Prover:
+        prover = Prover(self.today.feeder, self.ends.box(plan.sizes))
+        chosen, held = prover.unproved(-NEAR * self.today.room), self.today.held
+        # A cut from far away can bind where its limit does not.
+        chosen[plan.cuts.target[plan.cuts.rows @ plan.sizes > 0.99]] = True
+        prover.refine(chosen & ~held, self._goal, self.tolerance, EFFORT)
+        # A held limit has no room to spare for what folding gives away.
+        prover.refine(chosen & held, self._goal, self.tolerance, EFFORT, whole=True)
+        totals = float(prover.box.p.lo.sum()), float(prover.box.p.hi.sum())
+        self.history.append(totals)
+        logger.debug(
+            "%.6f to %.6f MW: %d limits unproved", *totals, np.count_nonzero(prover.unproved())
+        )
+        return prover
+
+    def _goal(self, worst: Floats, numbers: Indices) -> Floats:
+        """A bound has to be tight only near its limit, and to prove the limit where it is kept."""
+        goal = worst + np.maximum(self.tolerance[numbers], np.abs(worst) / 2)
+        return np.where(worst < -2 * ROUNDING, np.minimum(goal, -ROUNDING), goal)
+
+    def _next_plan(self, plan: _Plan, prover: Prover) -> _Plan:
+        refined, unproved = prover.worst > -np.inf, prover.unproved()
+        if not np.isfinite(prover.worst[refined] + prover.bound[refined]).all():
+            return self._scaled(plan, 0.6)  # some dispatch in the box has no solution
+        if not unproved.any() and not prover.solvable:
+            self.ends.cap_below(plan.sizes)
+            return self._scaled(plan, 0.9)
+
+        done = len(self.history)
+        settling = done >= FREE_ITERATIONS or len(plan.cuts.rows) > FREE_CUTS
+        if settling and done > 3:
+            missed_by = np.minimum(prover.bound, LARGEST_MARGIN_STEP * self.today.room)
+            self.margin = np.where(unproved, np.maximum(2 * self.margin, missed_by), self.margin)
+
+        # Where a bound fell short of its goal, it is the proof that binds, and not the search.
+        with np.errstate(invalid="ignore"):
+            fell_short = refined & (prover.bound > self._goal(prover.worst, prover.targets.number))
+        values = np.where(fell_short, prover.bound, prover.worst) + self.margin
+        fresh = Cuts.at(prover, plan.sizes, values, self.today.held)
+        cuts = plan.cuts.renewed(fresh, plan.sizes, len(values))
+        reach = plan.sizes + plan.growth * (plan.sizes + self.ends.guess / 4)
+        sizes = self.ends.allocate(cuts, reach)
+        if not np.isfinite(sizes).all():
+            return self._scaled(plan, 0.6)
+        trust = np.where(sizes >= rounded_inward(reach), 1.2, 0.3) if settling else 1.0
+        return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
+
+    def _gain(self, old: _Plan, new: _Plan) -> float:
+        return self.ends.score(new.sizes) - self.ends.score(old.sizes)
+
+    def _scaled(self, plan: _Plan, scale: float) -> _Plan:
+        return replace(plan, sizes=rounded_inward(scale * plan.sizes))
+
+    def _fall_back(self, plan: _Plan) -> tuple[float, Capacities]:
+        for scale in FALLBACK_SCALES:
+            smaller = self._scaled(plan, scale)
+            if self._examine(smaller).proved:
+                return self._published(
+                    smaller,
+                    f"the search for the best box did not settle. These ranges are {scale:.0%} of "
+                    "its last one: they are proved, but larger ones may be safe too.",
+                )
+        raise RunError(
+            "no range could be proved, not even an empty one: the feeder is too close to voltage "
+            "collapse, or its volt-VAr curve is too steep."
+        )
+
+    def _published(self, plan: _Plan, *notes: str) -> tuple[float, Capacities]:
+        nodes = self.ends.ranges(plan.sizes, plan.cuts)
+        capacities = Capacities(nodes, "certified", True, notes, tuple(self.history))
+        return self.ends.score(plan.sizes), capacities

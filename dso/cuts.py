@@ -1,0 +1,66 @@
+"""Linear limits on the ends of the box, one from each worst dispatch."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dso.proof.prover import Prover
+from dso.proof.slopes import Slopes
+from grid_model.tree import Floats, Indices, Mask
+
+LEAST_ROOM = 1e-10
+DENSE_ENTRIES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """rows @ sizes ≤ 1, where sizes holds the lower ends' magnitudes, then the upper ends."""
+
+    target: Indices
+    rows: Slopes
+
+    @classmethod
+    def none(cls, nodes: Indices) -> Self:
+        return cls(np.empty(0, np.intp), Slopes.none(nodes))
+
+    @classmethod
+    def at(cls, prover: Prover, sizes: Floats, values: Floats, held: Mask) -> Self:
+        """The tangent of each target that has a value, at the box that `prover` examined."""
+        target, rows = prover.slopes(np.isfinite(values))
+        value, is_current = values[target], prover.targets.is_current[target]
+        # A current grows about linearly with the box, and its square does not.
+        root = np.sqrt(np.maximum(1 + value, 1e-4))
+        value = np.where(is_current, 2 * root * (root - 1), value)
+        used = rows @ sizes
+        # Far outside, a tangent can cut off even the empty box, which is known to be safe.
+        room = np.maximum(used - value, np.where(held[target], 0, used / 10) + LEAST_ROOM)
+        return cls(target, rows.divided(room))
+
+    def first_reached(self, sizes: Floats, together: bool) -> Indices:
+        """For each end, the target that it would meet first if it grew, or -1.
+
+        With `together`, all the ends of one half that have a size grow at once.
+        """
+        slack = np.maximum(1 - self.rows @ sizes, 0) + 1e-3
+        reached, speed = np.full(len(sizes), -1), np.zeros(len(sizes))
+        parts = 1 + len(self.rows) * len(sizes) // DENSE_ENTRIES
+        for part in filter(len, np.array_split(np.arange(len(self.rows)), parts)):
+            rates = self.rows[part].dense() / slack[part, None]
+            if together:
+                by_half = (rates * sizes).reshape(len(part), 2, -1).sum(axis=2)
+                rates = np.where(sizes > 0, by_half.repeat(len(sizes) // 2, axis=1), rates)
+            fastest = rates.max(axis=0)
+            reached = np.where(fastest > speed, self.target[part][rates.argmax(axis=0)], reached)
+            speed = np.maximum(speed, fastest)
+        return reached
+
+    def subset(self, kept: Mask) -> Self:
+        return type(self)(self.target[kept], self.rows[kept])
+
+    def renewed(self, fresh: Self, sizes: Floats, target_count: int) -> Self:
+        """Add `fresh`. An old cut stays if it asks less here, since it guards another dispatch."""
+        now = np.full(target_count, np.inf)
+        now[fresh.target] = fresh.rows @ sizes
+        old = self.subset(self.rows @ sizes < now[self.target] - 1e-3)
+        return type(self)(np.concatenate([old.target, fresh.target]), old.rows.above(fresh.rows))

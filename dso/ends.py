@@ -1,0 +1,98 @@
+"""The ends of a box as one array of sizes: the lower ends' magnitudes, then the upper ends."""
+
+import numpy as np
+
+from dso.allocation import allocate_equally, allocate_fairly, allocate_most
+from dso.capacities import NodeRange, Problem
+from dso.cuts import Cuts
+from dso.first_box import first_sizes
+from dso.proof.interval import Interval
+from dso.proof.region import Box
+from dso.proof.targets import Targets
+from dso.today import Today
+from grid_model.tree import Floats
+
+DECIMALS_MW = 6
+PRECISION = 1e-4
+
+
+class Ends:
+    """What the user asks of the sizes, at one ratio of q to p: weights, caps and an objective."""
+
+    def __init__(self, problem: Problem, today: Today, q_per_p: float) -> None:
+        self.problem, self._feeder, self._q_per_p = problem, today.feeder, q_per_p
+        ders = problem.ders
+        self._weights = np.tile([der.weight for der in ders], 2).astype(float)
+        self._nameplate = np.abs([[der.p_min_mw, der.p_max_mw] for der in ders]).T.ravel()
+        self._rated = np.minimum(self._nameplate, problem.reactive.largest_p_mw(q_per_p))
+        self._cap = self._rated
+        self.guess = first_sizes(
+            today.feeder, today.flow, problem.nodes, q_per_p, self._cap, self._weights
+        )
+
+    def box(self, sizes: Floats) -> Box:
+        lower, upper = sizes.reshape(2, -1)
+        return self.problem.box(Interval(-lower, upper), self._q_per_p)
+
+    def cap_below(self, sizes: Floats) -> None:
+        """Keep the larger ends from coming back to these sizes."""
+        self._cap = np.minimum(self._cap, 0.9 * np.maximum(sizes, sizes.mean()))
+
+    def allocate(self, cuts: Cuts, reach: Floats) -> Floats:
+        """The best sizes under the cuts, which are trusted only as far as `reach`."""
+        weights, cap = self._weights, self._cap
+        if self.problem.objective == "equal":
+            shares = np.divide(reach, weights, out=np.zeros_like(reach), where=weights > 0)
+            largest = shares.reshape(2, -1).max(axis=1)
+            sizes = allocate_equally(cuts.rows, cap, weights, largest, PRECISION)
+        elif self.problem.objective == "log":
+            sizes = allocate_fairly(cuts.rows, np.minimum(cap, reach), weights, PRECISION)
+        else:
+            sizes = allocate_most(cuts.rows, np.minimum(cap, reach), weights)
+        # A solver's rounding must not hide a nameplate, which users expect to see exactly.
+        return rounded_inward(np.where(sizes > (1 - 1e-7) * cap, cap, sizes))
+
+    def score(self, sizes: Floats) -> float:
+        """The objective as the log of a mean size, so that a difference is a share."""
+        if self.problem.objective == "linear":
+            return float(np.log(np.average(sizes, weights=self._weights) + 1e-9))
+        # The floor keeps ends that have no room from drowning out the others.
+        floored = np.maximum(sizes, 1e-3 * self.guess + 1e-9)
+        return float(np.average(np.log(floored), weights=self._weights))
+
+    def ranges(self, sizes: Floats, cuts: Cuts) -> tuple[NodeRange, ...]:
+        reactive, count = self.problem.reactive, len(self.problem.ders)
+        values, limits = sizes.tolist(), self._binding_limits(sizes, cuts)
+        return tuple(
+            NodeRange(
+                bus=der.bus,
+                p_min_mw=0.0 - values[index],
+                p_max_mw=values[count + index],
+                q_per_p=self._q_per_p,
+                q_offset_mvar=reactive.q_offset_mvar,
+                q_slope_mvar=reactive.q_slope_mvar,
+                p_min_limit=limits[index],
+                p_max_limit=limits[count + index],
+            )
+            for index, der in enumerate(self.problem.ders)
+        )
+
+    def _binding_limits(self, sizes: Floats, cuts: Cuts) -> list[str]:
+        """For each end, the limit that it would meet first if it grew."""
+        targets = Targets.of(self._feeder)
+        names = [
+            targets.name(target, self._feeder) if target >= 0 else "existence of a solution"
+            for target in cuts.first_reached(sizes, self.problem.objective == "equal")
+        ]
+        for end in np.flatnonzero(sizes >= rounded_inward(self._cap)):
+            if self._cap[end] < self._rated[end]:
+                names[end] = "existence of a solution"
+            else:
+                is_nameplate = self._rated[end] == self._nameplate[end]
+                names[end] = "nameplate" if is_nameplate else "inverter rating"
+        return names
+
+
+def rounded_inward(sizes: Floats) -> Floats:
+    nearest = np.round(sizes, DECIMALS_MW)
+    return np.where(nearest > sizes, np.round(nearest - 10.0**-DECIMALS_MW, DECIMALS_MW), nearest)

@@ -1,0 +1,106 @@
+"""Intervals that hold every solution whose voltages lie in an assumed range."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dso.proof.interval import Interval
+from dso.proof.region import Region, both_rows, dot
+from grid_model.tree import Floats, Indices, Tree
+
+MAX_PASSES = 8
+WORTH_ANOTHER_PASS = 0.2
+"""The share by which some voltage interval has to shrink."""
+POWER_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    flow: Interval
+    """P and Q into each branch."""
+    v: Interval
+    l: Interval
+    dispatch_below: Interval
+    """The sum of the dispatches at and below each node."""
+
+
+def enclose(region: Region, assumed_v: Interval) -> Enclosure:
+    """Sweep back for the flows and forward for the voltages. No pass can widen the result."""
+    levels = _levels(region.tree)
+    v = assumed_v
+    for _ in range(MAX_PASSES):
+        flow = _sweep_back(region, v, levels)
+        l = squared_current(flow, v)
+        previous, v = v, v.narrowed(voltages(region, flow, l))
+        if np.all(v.width >= (1 - WORTH_ANOTHER_PASS) * previous.width - 1e-12):
+            break
+    return Enclosure(
+        flow, v, squared_current(flow, v), region.dispatch.map(region.tree.subtree_sum)
+    )
+
+
+def squared_current(flow: Interval, v: Interval) -> Interval:
+    power = flow.squared().map(both_rows)
+    return Interval(power.lo / v.hi, power.hi / v.lo)
+
+
+def voltage_rise(region: Region, flow: Interval, l: Interval) -> Interval:
+    """From the parent to each node."""
+    return flow.times(2 * region.z).map(both_rows) - l.times(region.z_squared)
+
+
+def voltages(region: Region, flow: Interval, l: Interval) -> Interval:
+    return voltage_rise(region, flow, l).map(region.tree.path_sum).plus(1)
+
+
+def delivered(flow: Interval, z: Floats, v: Interval) -> Interval:
+    """What reaches the parent: P - r (P² + Q²) / v, and the like for Q.
+
+    The parabola in a row's own flow is bounded exactly, which plain interval arithmetic is not.
+    """
+    k = Interval.between(z / v.lo, z / v.hi)
+    own = Interval(-_parabola_max(flow.times(-1.0), -k.hi), _parabola_max(flow, k.lo))
+    return own - flow[::-1].squared() * k
+
+
+def sweep_contracts(region: Region, enclosure: Enclosure) -> bool:
+    """Whether the sweep, as a map of the voltages, is a contraction on the whole enclosure.
+
+    If a change of at most `dv` in the voltages comes back as less than `dv` at every node, the
+    Jacobian has a weighted norm below 1. Power iteration looks for such a `dv`.
+    """
+    tree, z, v = region.tree, np.abs(region.z), enclosure.v
+    injection_per_v = np.abs(region.per_v) + np.abs(region.per_root_v) / (2 * np.sqrt(v.lo))
+    l_per_flow, l_per_v = 2 * enclosure.flow.magnitude / v.lo, enclosure.l.hi / v.lo
+    dv, dl = np.ones(tree.size), np.zeros(tree.size)
+    for _ in range(POWER_STEPS):
+        dflow = tree.subtree_sum(injection_per_v * dv + z * dl) - z * dl
+        next_dl = dot(l_per_flow, dflow) + l_per_v * dv
+        next_dv = tree.path_sum(2 * dot(z, dflow) + region.z_squared * dl)
+        # dl must cover its own image too, or dflow would not bound the change in the losses.
+        if np.all(next_dv < 0.999 * dv) and np.all(next_dl <= dl):
+            return True
+        dv, dl = 1 + next_dv / 0.99, 1e-6 + next_dl / 0.9
+    return False
+
+
+def _sweep_back(region: Region, v: Interval, levels: list[Indices]) -> Interval:
+    flow = region.dispatch.times(region.direction) + region.without_dispatch(v)
+    for nodes in reversed(levels[1:]):
+        upward = delivered(flow[:, nodes], region.z[:, nodes], v[nodes])
+        parents: Any = (slice(None), region.tree.parent[nodes])
+        np.add.at(flow.lo, parents, upward.lo)
+        np.add.at(flow.hi, parents, upward.hi)
+    return flow
+
+
+def _levels(tree: Tree) -> list[Indices]:
+    order = np.argsort(tree.depth, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(tree.depth))[:-1])
+
+
+def _parabola_max(y: Interval, k: Floats) -> Floats:
+    """The largest y - k y²: at the peak if there is one, else at an end."""
+    peak = y.nearest(0.5 / np.maximum(k, 1e-300))
+    return np.maximum(peak - k * peak**2, y.lo - k * y.lo**2)

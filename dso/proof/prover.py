@@ -1,0 +1,125 @@
+"""Examine a box: prove its limits, find its worst dispatches, and tell how they move with it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dso.proof.cases import Cases
+from dso.proof.enclosure import Enclosure, enclose, sweep_contracts
+from dso.proof.interval import Interval
+from dso.proof.refinement import Effort, Goal, Refined, refine
+from dso.proof.region import Box, Region
+from dso.proof.rows import take
+from dso.proof.slopes import Slopes, box_slopes
+from dso.proof.state import solve
+from dso.proof.targets import Targets, assumed_voltages, cheap_bounds, implied
+from grid_model.feeder import Feeder
+from grid_model.tree import Floats, Indices, Mask
+
+ROUNDING = 1e-9
+"""A bound counts only if it clears its limit by this, far more than floating point can lose."""
+SMALL_TREE = 400
+"""Up to this many nodes a tree, each target gets them all."""
+BATCH_POSITIONS = 100_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    cases: Cases
+    refined: Refined
+
+
+class Prover:
+    """All that is known of one box on one feeder. Values are those of `Targets`: 0 is the limit."""
+
+    def __init__(self, feeder: Feeder, box: Box) -> None:
+        self.feeder, self.box = feeder, box
+        self.targets = Targets.of(feeder)
+        self.assumed_v = assumed_voltages(feeder)
+        self.region = Region.of(feeder, box, self.assumed_v)
+        # A wild box overflows. NaN then fails every comparison, so it proves nothing.
+        with np.errstate(all="ignore"):
+            self.enclosure: Enclosure = enclose(self.region, self.assumed_v)
+            self.bound = cheap_bounds(self.targets, self.region, self.enclosure)
+            self._implied = implied(self.targets, self.region, self.enclosure)
+        self.worst = np.full(len(self.targets), -np.inf)
+        self.batches: list[Batch] = []
+
+    def unproved(self, allowed: Floats | float = 0.0) -> Mask:
+        """The targets not yet shown to stay below `allowed`, other than those that follow."""
+        return ~(self.bound <= allowed - ROUNDING) & ~self._implied
+
+    @property
+    def proved(self) -> bool:
+        return not self.unproved().any() and self.solvable
+
+    @cached_property
+    def solvable(self) -> bool:
+        """Whether, once every limit is proved, each dispatch has one and only one solution."""
+        region = self.region
+        with np.errstate(all="ignore"):
+            start, solved = solve(
+                region, region.dispatch.nearest(0.0), region.other.middle, None, 1e-10
+            )
+            inside = np.abs(self.assumed_v.nearest(start.v) - start.v) < ROUNDING
+            return bool(solved.all() and inside.all()) and sweep_contracts(region, self.enclosure)
+
+    def refine(
+        self, chosen: Mask, goal_for: Goal, tolerance: Floats, effort: Effort, whole: bool = False
+    ) -> None:
+        """Tighten `bound` and raise `worst` for the chosen targets. `whole` folds nothing."""
+        shared = np.ones(self.feeder.tree.size, dtype=bool) if whole else self._shared()
+        with np.errstate(all="ignore"):
+            for numbers in self._in_batches(np.flatnonzero(chosen), shared):
+                cases = Cases.of(self.region, self.enclosure, take(self.targets, numbers), shared)
+                refined = refine(cases, goal_for, tolerance, effort)
+                self.bound[numbers] = np.fmin(self.bound[numbers], refined.bound)
+                self.worst[numbers] = refined.worst
+                self.batches.append(Batch(cases, refined))
+
+    def slopes(self, chosen: Mask) -> tuple[Indices, Slopes]:
+        """Refined targets, and how fast each rises as the lower, then the upper ends move out."""
+        numbers, rows = [np.empty(0, np.intp)], Slopes.none(self.box.nodes)
+        for batch in self.batches:
+            kept = np.flatnonzero(chosen[batch.cases.targets.number])
+            if len(kept):
+                cases, index = batch.cases.select(kept)
+                witness = take(batch.refined.witness, index)
+                numbers.append(cases.targets.number)
+                rows = rows.above(box_slopes(cases, witness, self.region, self.enclosure, self.box))
+        return np.concatenate(numbers), rows
+
+    def witness(self, number: int) -> tuple[Floats, Floats]:
+        """A refined target's worst dispatch by DER, and where in its spread each load is, ±1."""
+        batch = next(b for b in reversed(self.batches) if number in b.cases.targets.number)
+        cases, index = batch.cases.select(np.flatnonzero(batch.cases.targets.number == number))
+        state, tree = take(batch.refined.witness, index), self.feeder.tree
+        hosts = cases.hosts(tree, np.arange(tree.size))[0]
+        share = _share(cases.region.dispatch, state.dispatch)[hosts]
+        loads = 2 * _share(cases.region.other, state.other)[:, hosts] - 1
+        p = self.box.p.nearest(self.box.p.lo + share[self.box.nodes] * self.box.p.width)
+        elsewhere = hosts < 0
+        p = np.where(elsewhere[self.box.nodes], self.box.p.nearest(0.0), p)
+        return p, np.where(elsewhere, 0.0, loads)
+
+    def _shared(self) -> Mask:
+        """The most detail that is cheap: all nodes, else those that carry dispatch, else none."""
+        tree = self.feeder.tree
+        ders_below = tree.subtree_sum(tree.by_node(self.box.nodes))
+        for shared in np.ones(tree.size, dtype=bool), ders_below > 0:
+            if tree.tree_sum(shared.astype(float)).max() <= SMALL_TREE:
+                return shared
+        return np.zeros(tree.size, dtype=bool)
+
+    def _in_batches(self, numbers: Indices, shared: Mask) -> Iterator[Indices]:
+        tree, nodes = self.feeder.tree, self.targets.node[numbers]
+        sizes = tree.tree_sum(shared.astype(float))[tree.tree_of[nodes]] + tree.depth[nodes] + 1
+        batch_of = np.cumsum(sizes) // BATCH_POSITIONS
+        for batch in np.unique(batch_of):
+            yield numbers[batch_of == batch]
+
+
+def _share(interval: Interval, values: Floats) -> Floats:
+    return np.asarray((values - interval.lo) / np.maximum(interval.width, 1e-300))
