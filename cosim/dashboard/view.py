@@ -7,7 +7,7 @@ from cosim.pictures.history import History
 from cosim.pictures.scene import Moment, Scene, Site
 from protocol import messages
 from protocol.messages import Capacities, Message, Plan, State, Status
-from protocol.parts import LaneSnapshot
+from protocol.parts import LaneSnapshot, Record
 from protocol.topics import SLOTS
 
 BINS = 600
@@ -24,6 +24,21 @@ KINDS: tuple[type[Message], ...] = (
 )
 
 _KEPT_INTERVALS = 2 * SLOTS
+
+
+class _Figures(Record):
+    guarded: bool
+    violations: int
+    v_min_pu: float | None
+    v_max_pu: float | None
+    max_loading: float | None
+    rmse_mw: float | None
+
+
+class _Summary(Record):
+    """What the page cannot do without."""
+
+    strategies: dict[str, _Figures]
 
 
 class RunView:
@@ -117,8 +132,9 @@ class RunView:
                 history.add(state.first_step, dict(state), lanes)
 
     def _take_snapshots(self, snapshots: dict[str, LaneSnapshot]) -> None:
-        if snapshots.keys() != set(self._lanes):
-            raise ValueError("a snapshot needs every lane")
+        fit = self.site is None or all(map(self.site.fits, snapshots.values()))
+        if snapshots.keys() != set(self._lanes) or not fit:
+            raise ValueError("a snapshot needs every lane, bus, branch and node")
         for lane in self._lanes:
             snapshot, before = snapshots[lane], self._moments.get(lane)
             if before is None or snapshot.step >= before.snapshot.step:
@@ -136,8 +152,7 @@ class RunView:
             del self._intervals[min(self._intervals)]
 
     def _take_summary(self, summary: dict[str, Any]) -> None:
-        lanes = summary.get("strategies")
-        if not isinstance(lanes, dict) or list(lanes) != self._lanes:
+        if list(_Summary.model_validate(summary, strict=True).strategies) != self._lanes:
             raise ValueError("a summary needs every lane")
         self.summary = summary
 

@@ -76,7 +76,8 @@ class Watcher:
         if run.summary:
             yield panels.strategies(scene)
         roles = run.attendance.roles(over=run.status.over)
-        yield Panel("online", joined([heading("Who is online"), roles]), kind="wide")
+        text = joined([heading("Who is online"), roles])
+        yield Panel("online", text, kind="half" if run.summary else "wide")
 
     def _warnings(self) -> Iterator[str]:
         link, status = self._link, self.run.status if self.run else None

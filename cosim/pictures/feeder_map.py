@@ -1,143 +1,168 @@
 """The feeder at one step: buses coloured by voltage, and branches by loading."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cosim.pictures.history import Floats
+from cosim.pictures.places import strokes
 from cosim.pictures.scene import Site
-from cosim.pictures.style import INK, VIOLATION, Chart, chart, numbers, plain
+from cosim.pictures.style import INK, VIOLATION, Chart, Trace, chart, numbers, plain
+from grid_model.limits import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from protocol.parts import LaneSnapshot
 
-Trace = dict[str, Any]
+GREY = "#aab2bd"
+# After ColorBrewer's red-yellow-blue and purples, which colour-blind readers can tell apart.
+# The first and the last colour are kept for voltages beyond the limits.
+_VOLTAGE_COLOURS = "#1f2a7a", "#4f8fc6", "#a6d3e6", "#eeeacb", "#fdc77d", "#f4854a", VIOLATION
+_BEYOND = 0.1
+"""The share of the colour bar that lies beyond each limit."""
 
-# ColorBrewer's red-yellow-blue and purples, which colour-blind readers can tell apart
-VOLTAGE_COLOURS = "#313695", "#4575b4", "#abd9e9", "#e9e9d8", "#fdae61", "#d73027", "#a50026"
-_LOADING_STYLES = (
-    ("below 50 %", "#b9bfc8", 1.0),
-    ("50 to 80 %", "#9e7fc8", 1.8),
-    ("80 to 100 %", "#54278f", 2.6),
-    ("overloaded", VIOLATION, 4.0),
-)
 MOST_LABELS = 16
-MOST_BRANCH_HOVERS = 400
-"""On a larger feeder, only the most loaded branches answer the pointer."""
+LARGE = 300
+"""From this many buses on, marks are small. Only this many branches answer the pointer."""
 
 
 def map_chart(site: Site, snapshot: LaneSnapshot) -> Chart:
     count = len(site.feeder.buses)
-    size = float(np.clip(90 / count**0.5, 3.5, 11))
+    size, width = float(np.clip(70 / count**0.5, 3.5, 11)), 1.6 if count < LARGE else 1.0
+    loadings = np.nan_to_num(np.array(snapshot.loadings, float))
+    overloaded, rated = site.overloaded(snapshot), bool(loadings.any())
+    classes = [
+        ("loaded below 50 %", GREY, 1.0, np.full(len(loadings), True)),
+        ("50 to 80 %", "#9e7fc8", 1.8, (loadings >= 0.5) & (loadings < 0.8)),
+        ("80 to 100 %", "#54278f", 2.6, (loadings >= 0.8) & ~overloaded),
+        ("overloaded", VIOLATION, 3.4, overloaded),
+    ]
+    styles = [
+        {"name": name, "mode": "lines", "line": {"color": colour, "width": weight * width}}
+        for name, colour, weight, _ in classes
+    ]
+    lines = [_branches(site, each[-1]) | style for each, style in zip(classes, styles, strict=True)]
+    cross = {"name": "outside its limits", "mode": "markers"}
+    # The legend is the same at every step, so that the map beneath it stays in place.
+    keys = [cross | {"marker": {"symbol": "x", "size": 10, "color": INK}}, *(styles * rated)]
+    beneath = len(lines) if count < LARGE else 1  # a crowd of buses would hide the loaded branches
     hidden = {"visible": False}
-    same_scale = {"scaleanchor": "x"} if site.places.geographic else {}
     return chart(
         [
-            *_branches(site, snapshot, width=1.6 if count < 300 else 1.0),
-            _branch_hovers(site, snapshot),
-            _buses(site, snapshot, size),
+            *lines[:beneath],
+            *_buses(site, snapshot, size),
+            *lines[beneath:],
+            *_branch_marks(site, snapshot),
             *_landmarks(site, snapshot, size),
+            *(key | {"x": [None], "y": [None]} for key in keys),
         ],
-        height=360 if count < 300 else 520,
+        height=380 if count < LARGE else 560,
         xaxis=hidden,
-        yaxis=hidden | same_scale,
+        yaxis=hidden | ({"scaleanchor": "x"} if site.places.kind == "map" else {}),
+        coloraxis=_voltage_scale(site),
         margin={"l": 4, "r": 4, "t": 28, "b": 4},
         hovermode="closest",
         meta="map",
     )
 
 
-def _branches(site: Site, snapshot: LaneSnapshot, width: float) -> Iterator[Trace]:
-    """One trace for each class of loading, so that the size of the feeder costs little."""
-    loadings = np.nan_to_num(np.array(snapshot.loadings, float))
-    classes = np.digitize(loadings, [0.5, 0.8]) + site.overloaded(snapshot)
-    ends = _ends(site)
-    x, y = site.places.x[ends], site.places.y[ends]
-    if not site.places.geographic:  # down from the parent, and then across
-        parent_first = np.argsort(x, axis=1, kind="stable")
-        x = np.take_along_axis(x, parent_first, axis=1)[:, [0, 0, 1]]
-        y = np.take_along_axis(y, parent_first, axis=1)[:, [0, 1, 1]]
-    for rank, (name, colour, weight) in enumerate(_LOADING_STYLES):
-        chosen = classes == rank
-        breaks = np.full((np.count_nonzero(chosen), 1), np.nan)
-        yield {
-            "name": name,
-            "x": numbers(np.hstack([x[chosen], breaks]).ravel().tolist()),
-            "y": numbers(np.hstack([y[chosen], breaks]).ravel().tolist()),
-            "mode": "lines",
-            "line": {"color": colour, "width": width * weight},
-            "hoverinfo": "skip",
-            "showlegend": bool(loadings.any()),
-            "legendrank": 2000 + rank,
+def _voltage_scale(site: Site) -> dict[str, Any]:
+    low = min(site.lower_limits, default=DEFAULT_V_MIN_PU)
+    high = max(max(site.upper_limits, default=DEFAULT_V_MAX_PU), low + 0.01)
+    margin = (high - low) * _BEYOND / (1 - 2 * _BEYOND)
+    under, *within, over = _VOLTAGE_COLOURS
+    shares = np.linspace(_BEYOND - 1e-5, 1 - _BEYOND + 1e-5, len(within)).tolist()
+    stops = [(0, under), (shares[0], under), *zip(shares, within, strict=True), (shares[-1], over)]
+    bar = {"thickness": 10, "outlinewidth": 0, "len": 0.8, "xpad": 4, "tickformat": ".3~f"}
+    return {
+        "colorscale": [*stops, (1, over)],
+        "cmin": low - margin,
+        "cmax": high + margin,
+        "colorbar": bar
+        | {"title": {"text": "Voltage (pu)", "side": "right", "font": {"size": 12}}}
+        | {"tickvals": np.linspace(low, high, 5).tolist()},
+    }
+
+
+def _branches(site: Site, chosen: Any) -> Trace:
+    x: list[float] = []
+    y: list[float] = []
+    for walk in strokes(site.branch_ends[chosen].tolist()):
+        along, up = site.places.x[walk], site.places.y[walk]
+        if site.places.kind == "tree":
+            along, up = _with_corners(along, up)
+        x += [*along.tolist(), np.nan]
+        y += [*up.tolist(), np.nan]
+    return {"x": numbers(x), "y": numbers(y), "hoverinfo": "skip", "showlegend": False}
+
+
+def _with_corners(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """In a tree, a branch runs down from its parent, and then across."""
+    between = np.arange(1, len(x))
+    corner_x, corner_y = np.minimum(x[:-1], x[1:]), np.where(x[:-1] < x[1:], y[1:], y[:-1])
+    return np.insert(x, between, corner_x), np.insert(y, between, corner_y)
+
+
+def _branch_marks(site: Site, snapshot: LaneSnapshot) -> Iterator[Trace]:
+    """At the middle of each branch. A transformer has no length, and would not show otherwise."""
+    loadings = np.array(snapshot.loadings, float)
+    x, y = site.places.x[site.branch_ends], site.places.y[site.branch_ends]
+    if site.places.kind == "tree":
+        y = np.take_along_axis(y, x.argmax(axis=1)[:, None], axis=1)
+    overloaded = site.overloaded(snapshot)
+    within = np.flatnonzero(np.isfinite(loadings) & ~overloaded)
+    most_loaded = within[np.argsort(-loadings[within])[:LARGE]]
+    triangle = {"symbol": "triangle-up", "size": 9, "color": VIOLATION}
+    triangle["line"] = {"color": "white", "width": 0.8}
+    for chosen, style in (
+        (most_loaded, {"mode": "lines", "line": {"width": 0}, "showlegend": False}),
+        (np.flatnonzero(overloaded), {"mode": "markers", "marker": triangle, "showlegend": False}),
+    ):
+        yield style | {
+            "name": "branches",
+            "x": numbers(x[chosen].mean(axis=1).tolist()),
+            "y": numbers(y[chosen].mean(axis=1).tolist()),
+            "text": [plain(site.feeder.branches[branch].label) for branch in chosen.tolist()],
+            "customdata": numbers((100 * loadings[chosen]).tolist(), 1),
+            "hovertemplate": "%{text}<br>%{customdata:.1f} % of its rating<extra></extra>",
         }
 
 
-def _branch_hovers(site: Site, snapshot: LaneSnapshot) -> Trace:
-    loadings = np.array(snapshot.loadings, float)
-    chosen = np.argsort(-loadings)[: min(MOST_BRANCH_HOVERS, np.isfinite(loadings).sum())]
-    ends = _ends(site)[chosen]
-    x, y = site.places.x[ends], site.places.y[ends]
-    if not site.places.geographic:
-        y = np.take_along_axis(y, x.argmax(axis=1)[:, None], axis=1)
-    labels = [plain(site.feeder.branches[branch].label) for branch in chosen.tolist()]
-    return {
-        "name": "branches",
-        "x": numbers(x.mean(axis=1).tolist()),
-        "y": numbers(y.mean(axis=1).tolist()),
-        "text": labels,
-        "customdata": numbers((100 * loadings[chosen]).tolist(), 1),
-        "mode": "lines",
-        "line": {"width": 0},
-        "hovertemplate": "%{text}<br>%{customdata:.1f} % of its rating<extra></extra>",
-        "showlegend": False,
-    }
-
-
-def _buses(site: Site, snapshot: LaneSnapshot, size: float) -> Trace:
+def _buses(site: Site, snapshot: LaneSnapshot, size: float) -> Iterator[Trace]:
     voltages_pu = np.array(snapshot.voltages_pu, float)
-    low, high = max(site.lower_limits, default=0.95), min(site.upper_limits, default=1.05)
-    low, high = (low, high) if low < high else (0.95, 1.05)
     # The most extreme come last, and so lie on top.
-    order = np.argsort(np.abs(voltages_pu - (low + high) / 2), kind="stable").tolist()
-    shares = np.linspace(0, 1, len(VOLTAGE_COLOURS)).tolist()
-    marker = {
-        "size": size,
-        "color": numbers(voltages_pu[order].tolist()),
-        "colorscale": [list(stop) for stop in zip(shares, VOLTAGE_COLOURS, strict=True)],
-        "cmin": low,
-        "cmax": high,
-        "line": {"color": "#6b7480", "width": 0.6 if size > 4 else 0},
-        "colorbar": {"title": {"text": "Voltage (pu)", "side": "right"}}
-        | {"thickness": 10, "outlinewidth": 0, "len": 0.8, "xpad": 4},
-    }
-    hover = "%{text}<br>%{marker.color:.4f} pu<extra></extra>"
-    if not snapshot.converged:
-        marker, hover = {"size": size, "color": "#b9bfc8"}, "%{text}<extra></extra>"
-    return _points(site, "buses", order, marker) | {
-        "text": [site.bus_labels[bus] for bus in order],
-        "hovertemplate": hover,
-        "showlegend": False,
-    }
+    order = np.argsort(np.abs(voltages_pu - 1), kind="stable")
+    outside = site.buses_outside(snapshot)[order]
+    rim = {"color": "#6b7480", "width": 0.7 if len(order) < LARGE else 0}
+    for name, buses, marker in (
+        ("bus", order[~outside], {"size": size, "line": rim}),
+        ("bus outside its limits", order[outside], {"size": size + 1.5, "symbol": "x"}),
+    ):
+        colour = {"color": numbers(voltages_pu[buses].tolist()), "coloraxis": "coloraxis"}
+        voltage = "%{marker.color:.4f} pu"
+        if not snapshot.converged:
+            colour, voltage = {"color": GREY}, "no load flow"
+        yield _points(site, name, buses, marker | colour) | {
+            "text": [site.bus_labels[bus] for bus in buses.tolist()],
+            "hovertemplate": f"%{{text}}<br>{voltage}<extra></extra>",
+            "showlegend": False,
+        }
 
 
 def _landmarks(site: Site, snapshot: LaneSnapshot, size: float) -> Iterator[Trace]:
-    skip = {"hoverinfo": "skip"}
-    outside = np.flatnonzero(site.buses_outside(snapshot)).tolist()
-    cross = {"symbol": "x-thin", "size": size + 1, "line": {"color": INK, "width": size / 7}}
-    yield _points(site, "outside its limits", outside, cross) | skip | {"legendrank": 1500}
-
     sources = [position for position, bus in enumerate(site.feeder.buses) if bus.source]
     square = {"symbol": "square-open", "size": 15, "color": INK, "line": {"width": 2}}
-    yield _points(site, "source", sources, square) | skip
+    yield _points(site, "source", sources, square) | {"hoverinfo": "skip"}
 
     buses = [node.feeder_bus for node in site.nodes]
     few = len(buses) <= MOST_LABELS
-    ring = {"symbol": "circle-open", "color": INK, "size": size + (7 if few else 2.5)}
+    ring = {"symbol": "circle-open", "color": INK, "size": size + (8 if few else 2.5)}
     ring["line"] = {"width": 1.5 if few else 0.4}
     voltages_pu = [snapshot.voltages_pu[bus] for bus in buses]
     yield _points(site, "DER node", buses, ring) | {
         "mode": "markers+text" if few else "markers",
         "text": [plain(node.bus, 14) for node in site.nodes] if few else "",
-        "textposition": "bottom center",
-        "textfont": {"size": 11},
+        "textposition": _free_sides(site, buses) if few else "bottom center",
+        "textfont": {"size": 11, "shadow": "0 0 2px white, 0 0 2px white, 0 0 2px white"},
         "hovertext": [
             f"{plain(node.bus)}<br>{'no load flow' if v_pu is None else f'{v_pu:.4f} pu'}"
             f"<br>DER at {p_mw:.4g} MW"
@@ -145,6 +170,20 @@ def _landmarks(site: Site, snapshot: LaneSnapshot, size: float) -> Iterator[Trac
         ],
         "hovertemplate": "%{hovertext}<extra></extra>",
     }
+
+
+def _free_sides(site: Site, buses: list[int]) -> list[str]:
+    """For each label, the side of its bus that is farthest from any other bus."""
+    sides = {"bottom center": -1j, "top center": 1j, "middle right": 1.4, "middle left": -1.4}
+    x, y = site.places.x, site.places.y
+    # A chart is wider than it is high.
+    points = 1.5 * x / (np.ptp(x) or 1) + 1j * y / (np.ptp(y) or 1)
+
+    def room(bus: int, side: str) -> float:
+        distances = np.abs(np.delete(points, bus) - points[bus] - 0.06 * sides[side])
+        return float(distances.min(initial=0.07))
+
+    return [max(sides, key=partial(room, bus)) for bus in buses]
 
 
 def _points(site: Site, name: str, buses: Iterable[int], marker: dict[str, Any]) -> Trace:
@@ -156,8 +195,3 @@ def _points(site: Site, name: str, buses: Iterable[int], marker: dict[str, Any])
         "mode": "markers",
         "marker": marker,
     }
-
-
-def _ends(site: Site) -> Any:
-    ends = [(branch.from_bus, branch.to_bus) for branch in site.feeder.branches]
-    return np.array(ends, np.intp).reshape(-1, 2)

@@ -1,12 +1,16 @@
 """Each DER node's range, its setpoint in each lane, and what binds the range."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import cycle
+from math import inf
 from typing import Any
+
+import numpy as np
 
 from cosim.pictures.markup import Html, table, tag
 from cosim.pictures.scene import Moment, Scene
-from cosim.pictures.style import BAND, Chart, axis, chart, numbers, plain
+from cosim.pictures.style import BAND, BAND_EDGE, Chart, axis, chart, numbers, plain
 from cosim.results.figures import decimals_for, toward_zero
 from protocol.parts import NodeRange
 
@@ -26,6 +30,22 @@ class NodeView:
         self._decimals = decimals_for(
             end for node in self._ranges for end in (node.p_min_mw, node.p_max_mw)
         )
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the chart and the table fit side by side."""
+        widths = (len(node.bus + node.p_min_limit + node.p_max_limit) for node in self._ranges)
+        return len(self._ranges) <= 12 and len(self._setpoints) <= 2 and max(widths) <= 36
+
+    @cached_property
+    def cut_off(self) -> tuple[float, int]:
+        """Where the axis ends, lest a few large nodes flatten the rest, and how many pass it."""
+        ends = [(node.p_min_mw, node.p_max_mw) for node in self._ranges]
+        sizes = np.abs(np.column_stack([ends, *self._setpoints.values()])).max(axis=1)
+        usual = float(np.quantile(sizes, 0.97))
+        if len(sizes) <= MOST_NAMED or not 0 < 4 * usual < sizes.max():
+            return inf, 0
+        return 1.5 * usual, int(np.count_nonzero(sizes > 1.5 * usual))
 
     def chart(self) -> Chart:
         count = len(self._ranges)
@@ -47,6 +67,9 @@ class NodeView:
         else:
             across = axis("DER node, in the order of the table", showgrid=False)
         up = axis("Injection (MW)", zeroline=True, zerolinecolor="#9aa3af")
+        size_mw, passing = self.cut_off
+        if passing:
+            up["range"] = [-size_mw, size_mw]
         across["range"] = [0.4, count + 0.6]
         return chart(traces, 320, xaxis=across, yaxis=up, hovermode="closest")
 
@@ -58,8 +81,8 @@ class NodeView:
         rows = (
             [node.bus, self._mw(own.p_min_mw), self._mw(own.p_max_mw)]
             + [self._setpoint(p_mw[position], own) for p_mw in self._setpoints.values()]
-            + [_words(own.p_min_limit), _words(own.p_max_limit)]
-            + [_words(node.aggregator)] * several
+            + [own.p_min_limit or "-", own.p_max_limit or "-"]
+            + [node.aggregator] * several
             for position, (node, own) in enumerate(zip(nodes, self._ranges, strict=True))
         )
         return table(headings, rows, "nodes")
@@ -88,7 +111,7 @@ class NodeView:
             "base": [node.p_min_mw for node in self._ranges],
             "y": [node.p_max_mw - node.p_min_mw for node in self._ranges],
             "width": 0.55,
-            "marker": {"color": BAND, "line": {"color": "#7fb8a2", "width": 1}},
+            "marker": {"color": BAND, "line": {"color": BAND_EDGE, "width": 1}},
             "hovertext": self._hovers(),
             "hoverinfo": "text",
         }
@@ -103,7 +126,7 @@ class NodeView:
             "x": [*places, *reversed(places)],
             "y": [*upper, *reversed(lower)],
             "mode": "lines",
-            "line": {"color": "#7fb8a2", "width": 0.6, "shape": "hvh"},
+            "line": {"color": BAND_EDGE, "width": 0.6, "shape": "hvh"},
             "fill": "toself",
             "fillcolor": BAND,
             "hovertext": [*hovers, *reversed(hovers)],
@@ -115,7 +138,3 @@ class NodeView:
 def _no_range(bus: str) -> NodeRange:
     reason = "no valid range"
     return NodeRange(bus=bus, p_min_mw=0, p_max_mw=0, p_min_limit=reason, p_max_limit=reason)
-
-
-def _words(text: str) -> Html:
-    return tag("span", text or "-", class_="words")

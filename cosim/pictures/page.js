@@ -3,17 +3,18 @@
 
 const page = (() => {
   const MOST_ROWS = 100;
+  const touch = matchMedia("(pointer: coarse)").matches;
   const CONFIG = {
+    displayModeBar: touch ? false : "hover",
     responsive: true,
     displaylogo: false,
     showTips: false,
-    doubleClick: "reset",
-    modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
+    doubleClick: "autosize",
+    modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
     toImageButtonOptions: { scale: 2 },
   };
   const SHARED_AXES = { time: ["xaxis"], map: ["xaxis", "yaxis"] };
   const zooms = {};
-  const touch = matchMedia("(pointer: coarse)").matches;
 
   function element(name, properties) {
     return Object.assign(document.createElement(name), properties);

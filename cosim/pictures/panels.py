@@ -10,7 +10,7 @@ from cosim.pictures.scene import Moment, Scene
 from cosim.pictures.style import Chart
 from cosim.pictures.timelines import loading_chart, tracking_chart, voltage_chart
 from cosim.pictures.verdict import caveats, lane_card, step_in_words, verdict
-from cosim.results.figures import figure_rows
+from cosim.results.figures import counted, figure_rows
 
 _NOTHING = Html("")
 
@@ -45,7 +45,7 @@ def timelines(scene: Scene) -> Iterator[Panel]:
     if not history.end_step:
         return
     thinned = f" Thinned to the extremes of every {history.width:,} steps." * history.thinned
-    caption = "The band is the sum of the DSO's ranges."
+    caption = "The band is the sum of the ranges. It holds only if each node keeps to its own."
     yield Panel(
         "tracking", heading("Signal and delivery", caption + thinned), tracking_chart(scene)
     )
@@ -75,18 +75,19 @@ def nodes(scene: Scene, which: str) -> Iterator[Panel]:
     for number, moments in enumerate(groups, 1):
         view = NodeView(scene, moments)
         whose = "each lane" if len(groups) == 1 else ", ".join(moments)
-        text = heading("Ranges and setpoints", f"At the {which} of {whose}.")
-        yield Panel(f"ranges-{number}", text, view.chart())
-        text = heading(
-            "DER nodes", "Rounded toward zero. ▲ and ▼ mark a setpoint outside its range."
-        )
-        yield Panel(f"nodes-{number}", text, table=view.table())
+        kind, caption = "half" if view.is_small else "wide", f"At the {which} of {whose}."
+        if passing := view.cut_off[1]:
+            caption += f" The axis cuts off {counted(passing, 'far larger node')}."
+        text = heading("Ranges and setpoints", caption)
+        yield Panel(f"ranges-{number}", text, view.chart(), kind=kind)
+        text = heading("DER nodes", "Rounded toward zero. ▲ ▼ mark a setpoint outside its range.")
+        yield Panel(f"nodes-{number}", text, table=view.table(), kind=kind)
 
 
 def strategies(scene: Scene) -> Panel:
-    rows = ([title.strip(), *cells] for title, cells in figure_rows(scene.lanes))
+    rows = ([title, *cells] for title, cells in figure_rows(scene.lanes))
     figures = table(["", *scene.lanes], rows, "strategies")
-    return Panel("strategies", heading("Strategies"), table=figures, kind="wide")
+    return Panel("strategies", heading("Strategies"), table=figures)
 
 
 def _by_ranges(moments: dict[str, Moment]) -> list[dict[str, Moment]]:

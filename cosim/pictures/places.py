@@ -1,8 +1,9 @@
 """Where each bus is drawn: at its coordinates, else in a tree with the source on the left."""
 
-from collections import deque
-from collections.abc import Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -17,7 +18,8 @@ LOCATED_SHARE = 0.8
 class Places:
     x: Floats
     y: Floats
-    geographic: bool
+    kind: Literal["map", "drawing", "tree"]
+    """Only a map is true to scale. The others are stretched to fill the chart."""
 
 
 def place_buses(feeder: Feeder) -> Places:
@@ -54,7 +56,30 @@ def tree_places(parents: dict[int, int]) -> Places:
         for child in sorted(children[node], key=lambda child: (-sizes[child], child)):
             x[child], y[child] = x[node] + 1, row
             row -= leaves[child]
-    return Places(x[:-1], y[:-1], geographic=False)
+    return Places(x[:-1], y[:-1], "tree")
+
+
+def strokes(ends: Iterable[Sequence[int]]) -> Iterator[list[int]]:
+    """For each connected group of these branches, one walk over its buses that covers them all.
+
+    A browser draws one long line far faster than a thousand short ones.
+    """
+    unwalked: dict[int, dict[int, None]] = defaultdict(dict)
+    for start, end in ends:
+        if start != end:
+            unwalked[start][end] = unwalked[end][start] = None
+    for first, others in unwalked.items():
+        walk, way_back = [], [first] if others else []
+        while way_back:
+            walk.append(bus := way_back[-1])
+            if unwalked[bus]:
+                onward, _ = unwalked[bus].popitem()
+                del unwalked[onward][bus]
+                way_back.append(onward)
+            else:
+                way_back.pop()
+        if walk:
+            yield walk
 
 
 def _on_the_ground(points: Floats, parents: dict[int, int]) -> Places:
@@ -64,10 +89,12 @@ def _on_the_ground(points: Floats, parents: dict[int, int]) -> Places:
         if not np.isfinite(points[bus]).all():
             points[bus] = points[parent] if parent >= 0 else centre
     points -= centre
-    if abs(centre[0]) <= 180 and 10 < abs(centre[1]) < 80 and np.ptp(points, axis=0).max() < 3:
+    extent = np.abs(points).max()
+    # A drawing starts near its origin. Places on the earth lie far from theirs.
+    on_earth = np.abs(centre).max() > 10 * extent
+    if on_earth and abs(centre[0]) <= 180 and abs(centre[1]) < 85:
         points[:, 0] *= np.cos(np.radians(centre[1]))  # degrees: meridians close in
-    points /= np.abs(points).max()
-    return Places(points[:, 0], points[:, 1], geographic=True)
+    return Places(points[:, 0] / extent, points[:, 1] / extent, "map" if on_earth else "drawing")
 
 
 def _spread(neighbours: Sequence[Sequence[int]], starts: Sequence[int]) -> dict[int, int]:

@@ -22,7 +22,7 @@ class Site:
     def __init__(self, feeder: Feeder, nodes: Sequence[Node]) -> None:
         """Raises ValueError where the two do not fit together."""
         ends = [end for branch in feeder.branches for end in (branch.from_bus, branch.to_bus)]
-        if max(0, *ends, *(node.feeder_bus for node in nodes), 0) >= len(feeder.buses):
+        if max([0, *ends, *(node.feeder_bus for node in nodes)]) >= len(feeder.buses):
             raise ValueError("a branch or a DER node is at a bus that the feeder lacks")
         self.feeder, self.nodes = feeder, nodes
         self.v_min_pu: Floats = np.array([bus.v_min_pu for bus in feeder.buses], float)
@@ -32,6 +32,11 @@ class Site:
     @cached_property
     def places(self) -> Places:
         return place_buses(self.feeder)
+
+    @cached_property
+    def branch_ends(self) -> NDArray[np.intp]:
+        ends = [(branch.from_bus, branch.to_bus) for branch in self.feeder.branches]
+        return np.array(ends, np.intp).reshape(-1, 2)
 
     @cached_property
     def bus_labels(self) -> list[str]:
@@ -47,13 +52,13 @@ class Site:
         return sorted(set(self.v_max_pu[np.isfinite(self.v_max_pu)].tolist()))
 
     def fits(self, snapshot: LaneSnapshot) -> bool:
-        lists = snapshot.voltages_pu, snapshot.loadings, snapshot.p_mw, snapshot.q_mvar
-        owners = self.feeder.buses, self.feeder.branches, self.nodes, self.nodes
-        return list(map(len, lists)) == list(map(len, owners))
+        sizes = len(snapshot.voltages_pu), len(snapshot.loadings), len(snapshot.p_mw)
+        return sizes == (len(self.feeder.buses), len(self.feeder.branches), len(self.nodes))
 
     def buses_outside(self, snapshot: LaneSnapshot) -> NDArray[np.bool_]:
         voltages_pu = np.array(snapshot.voltages_pu, float)
-        return np.fmax(self.v_min_pu - voltages_pu, voltages_pu - self.v_max_pu) > TOLERANCE
+        excess: Floats = np.fmax(self.v_min_pu - voltages_pu, voltages_pu - self.v_max_pu)
+        return excess > TOLERANCE
 
     def overloaded(self, snapshot: LaneSnapshot) -> NDArray[np.bool_]:
         return np.array(snapshot.loadings, float) - 1 > TOLERANCE

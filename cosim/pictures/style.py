@@ -5,6 +5,7 @@ from itertools import cycle
 from math import isfinite
 from typing import Any
 
+Trace = dict[str, Any]
 Chart = dict[str, Any]
 """A plotly figure: `data` and `layout`."""
 
@@ -13,7 +14,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "
 BROWN, OLIVE = "#7A4B00", "#999933"
 VIOLATION = "#A50F15"
 """Much darker than the orange, and always with a shape or a word of its own."""
-BAND = "#dcefe8"
+BAND, BAND_EDGE = "#dcefe8", "#7fb8a2"
 FONT = "system-ui, 'Segoe UI', Roboto, 'Liberation Sans', Arial, sans-serif"
 
 # plotly reads tags and entities in any text, %{…} in templates, and $…$ as TeX in a notebook.

@@ -7,10 +7,19 @@ import numpy as np
 
 from cosim.pictures.history import Floats, Series
 from cosim.pictures.scene import Scene
-from cosim.pictures.style import BAND, INK, VIOLATION, Chart, axis, chart, numbers, plain
+from cosim.pictures.style import (
+    BAND,
+    BAND_EDGE,
+    INK,
+    VIOLATION,
+    Chart,
+    Trace,
+    axis,
+    chart,
+    numbers,
+    plain,
+)
 from grid_model.limits import TOLERANCE
-
-Trace = dict[str, Any]
 
 HEIGHT = 320
 _STRIP = 0.035
@@ -18,32 +27,33 @@ _STRIP = 0.035
 
 
 def tracking_chart(scene: Scene) -> Chart:
-    def line(name: str, lane: str = "", **style: Any) -> Trace:
-        return _line(scene, scene.history.series(name, lane), ".4f", "MW", **style)
+    def line(name: str, lane: str = "") -> Trace:
+        return _line(scene, scene.history.series(name, lane), ".4f", "MW")
 
-    edge = {"line": {"color": "#7fb8a2", "width": 1, "shape": "hv"}, "legendgroup": "band"}
+    edge = {"line": {"color": BAND_EDGE, "width": 1, "shape": "hv"}}
+    edge_of_band = {"legendgroup": "band", "showlegend": False}
     traces = [
-        _band(scene) | {"name": "admissible band", "legendgroup": "band", "legendrank": 2000},
-        line("p_max_mw", **edge, showlegend=False) | {"name": "top of the band"},
-        line("p_min_mw", **edge, showlegend=False) | {"name": "bottom of the band"},
+        _band(scene) | {"name": "admissible band", "legendgroup": "band", "legendrank": 900},
+        line("p_max_mw") | edge | edge_of_band | {"name": "top of the band"},
+        line("p_min_mw") | edge | edge_of_band | {"name": "bottom of the band"},
+        # Wide and pale, so that it still shows where a lane follows it exactly.
+        line("p_ref_mw")
+        | {"name": "P_ref", "legendrank": 0, "marker": {"size": 10}}
+        | {"line": {"color": "#c4cad3", "width": 3 if scene.history.thinned else 7}},
+        *(line("p_total_mw", lane) | style for lane, style in _lanes(scene)),
     ]
-    # The guarded lanes lie on top. Where all deliver the same, the wider lines show beneath them.
-    for rank, lane in sorted(enumerate(scene.lanes), key=lambda at: scene.lanes[at[1]]["guarded"]):
-        style = {"color": scene.colours[lane], "width": 2 if scene.lanes[lane]["guarded"] else 3.5}
-        traces.append(line("p_total_mw", lane, line=style, legendrank=rank + 2) | _named(lane))
-    reference = {"color": INK, "width": 1.2, "dash": "dot"}
-    traces.append(line("p_ref_mw", line=reference, legendrank=1) | {"name": "P_ref"})
     return _over_time(scene, traces, "Injection (MW)")
 
 
 def voltage_chart(scene: Scene) -> Chart:
     lower, upper = scene.site.lower_limits, scene.site.upper_limits
-    traces: list[Trace] = []
-    for lane in scene.lanes:
-        for column, word in ("v_max_pu", "highest"), ("v_min_pu", "lowest"):
-            style = {"line": {"color": scene.colours[lane], "width": 1.8}, "legendgroup": lane}
-            trace = _line(scene, scene.history.series(column, lane), ".4f", f"pu, {word}", **style)
-            traces.append(trace | _named(lane) | {"showlegend": word == "highest"})
+    traces = [
+        _line(scene, scene.history.series(column, lane), ".4f", f"pu, {word}")
+        | style
+        | {"showlegend": word == "highest"}
+        for lane, style in _lanes(scene)
+        for column, word in (("v_max_pu", "highest"), ("v_min_pu", "lowest"))
+    ]
     # Where buses have limits of their own, the tightest and the widest are drawn.
     limits = {*lower[:1], *lower[-1:], *upper[:1], *upper[-1:]}
     floor, ceiling = max(lower, default=-np.inf), min(upper, default=np.inf)
@@ -60,9 +70,8 @@ def loading_chart(scene: Scene) -> Chart:
         return Series(series.steps, 100 * series.values)
 
     traces = [
-        _line(scene, percent(scene.history.series("max_loading", lane)), ".1f", "%")
-        | {"line": {"color": scene.colours[lane], "width": 1.8}, **_named(lane)}
-        for lane in scene.lanes
+        _line(scene, percent(scene.history.series("max_loading", lane)), ".1f", "%") | style
+        for lane, style in _lanes(scene)
     ]
     if scene.site.feeder.thermal:
         beyond = _violating(scene, "max_loading", lambda loading: loading - 1 > TOLERANCE)
@@ -75,7 +84,7 @@ def loading_chart(scene: Scene) -> Chart:
 def _over_time(scene: Scene, traces: list[Trace], title: str, height: int = HEIGHT) -> Chart:
     unit, _ = _time_unit(scene)
     span = _times(scene, _span(scene))
-    time = axis(f"Run time ({unit})", range=span, hoverformat=".6~g", ticksuffix="")
+    time = axis(f"Run time ({unit})", range=span, hoverformat=".6~g")
     time["unifiedhovertitle"] = {"text": f"%{{x:.6~g}} {unit}"}
     return chart(traces, height, xaxis=time, yaxis=axis(title), hovermode="x unified", meta="time")
 
@@ -89,8 +98,8 @@ def _with_strips(scene: Scene, figure: Chart) -> Chart:
         tick = {"symbol": "line-ns", "size": 7, "line": {"color": scene.colours[lane], "width": 2}}
         figure["data"].append(
             {"x": _times(scene, steps), "y": [-row] * len(steps), "yaxis": "y2"}
-            | {"mode": "markers", "marker": tick, "showlegend": False, "legendgroup": lane}
-            | {"hoverinfo": "skip", **_named(lane), "meta": "violations"}
+            | {"mode": "markers", "marker": tick, "showlegend": False}
+            | {"hoverinfo": "skip", "name": f"violations of {plain(lane, 32)}"}
         )
     if struck:
         share = min(_STRIP * len(struck), 0.3)
@@ -102,18 +111,20 @@ def _with_strips(scene: Scene, figure: Chart) -> Chart:
     return figure
 
 
-def _line(scene: Scene, series: Series, form: str, unit: str, **style: Any) -> Trace:
+def _line(scene: Scene, series: Series, form: str, unit: str) -> Trace:
     return {
         "x": _times(scene, series.steps),
         "y": numbers(series.values.tolist()),
         "mode": "lines" if len(series.steps) > 1 else "markers",
         "hovertemplate": f"%{{y:{form}}} {unit}",
-        **style,
     }
 
 
-def _named(lane: str) -> Trace:
-    return {"name": plain(lane, 32)}
+def _lanes(scene: Scene) -> Iterator[tuple[str, Trace]]:
+    """Each lane with its style, in the order of drawing: the first lies on top."""
+    for rank, lane in reversed(list(enumerate(scene.lanes, 1))):
+        line = {"color": scene.colours[lane], "width": 1 if scene.history.thinned else 2}
+        yield lane, {"name": plain(lane, 32), "line": line, "legendrank": rank, "legendgroup": rank}
 
 
 def _band(scene: Scene) -> Trace:

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 from math import fsum
 from typing import Any
 
+import numpy as np
+
 from cosim.pictures.markup import Html, facts, joined, tag
 from cosim.pictures.scene import Scene
-from cosim.results.figures import counted, duration, span_mw
+from cosim.results.figures import counted, decimals_for, duration, span_mw
 from protocol.messages import Capacities
 from protocol.parts import LaneSnapshot
 
@@ -102,23 +104,28 @@ def certificate_card(capacities: Capacities | None, remark: str = "") -> Html:
 
 
 def step_in_words(snapshot: LaneSnapshot) -> Html:
-    when = f"Step {snapshot.step:,}, at {duration(snapshot.time_s)}: "
-    power = f". Delivered {fsum(snapshot.p_mw):.3f} of {snapshot.p_ref_mw:.3f} MW."
-    return joined([when, tightest_limit(snapshot), power])
+    form = f"z.{decimals_for([snapshot.p_ref_mw])}f"
+    step = (
+        f"Step {snapshot.step:,}, at {duration(snapshot.time_s)}: delivered "
+        f"{fsum(snapshot.p_mw):{form}} MW for a P_ref of {snapshot.p_ref_mw:{form}} MW."
+    )
+    return joined([step, Html("<br>"), _tightest_limit(snapshot)])
 
 
-def tightest_limit(snapshot: LaneSnapshot) -> Html:
-    excess = snapshot.excess
+def _tightest_limit(snapshot: LaneSnapshot) -> str:
     if not snapshot.converged:
-        return tag("span", "the load flow did not converge", class_="bad")
-    if excess is None:
-        return joined(["no limit applies"])
-    is_voltage = snapshot.worst.startswith("voltage at ")
-    size = f"{abs(excess):.2g} pu" if is_voltage else f"{100 * abs(excess):.3g} % of its rating"
+        return tag("span", "The load flow did not converge.", class_="bad")
+    if snapshot.excess is None:
+        return "No limit applies."
+    size = abs(snapshot.excess)
+    scale, unit = (
+        (1, "pu") if snapshot.worst.startswith("voltage at ") else (100, "% of its rating")
+    )
+    amount = f"{np.format_float_positional(scale * size, 3, fractional=False, trim='-')} {unit}"
     if not snapshot.admissible:
-        return tag("span", f"{snapshot.worst} is past its limit by {size}", class_="bad")
-    room = f"has {size} left" if excess < -1e-6 else "is at its limit"
-    return joined([f"the tightest limit, {snapshot.worst}, {room}"])
+        return tag("span", f"Worst violation: {snapshot.worst}, by {amount}.", class_="bad")
+    room = f"with {amount} left" if size > 1e-4 else "which is just met"
+    return f"Tightest limit: {snapshot.worst}, {room}."
 
 
 def _promise(capacities: Capacities | None) -> str:

@@ -5,20 +5,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cosim.results.folder import REPORT, SUMMARY
+from cosim.results.folder import REPORT, SUMMARY, replace_file
+from feederflex import InputError
 
 log = logging.getLogger(__name__)
 
 
 def write_report(folder: Path, path: Path | None = None) -> Path:
     """Write the report of the run in `folder`, by default into that folder."""
+    # The launcher imports this package, and seldom has to draw.
     from cosim.report.document import report_page
-    from cosim.report.record import read_record
-    from cosim.results.folder import replace_file
-    from feederflex import InputError
+    from cosim.report.record import blaming_the_files, read_record
 
     path = path or folder / REPORT
-    page = report_page(read_record(folder))
+    with blaming_the_files(folder):
+        page = report_page(read_record(folder))
     try:
         replace_file(path, page)
     except OSError as error:

@@ -15,7 +15,10 @@ _DRAW = """
 (async () => {
   const charts = JSON.parse(document.getElementById("charts").textContent);
   document.querySelectorAll("section").forEach(page.limitRows);
-  for (const [name, chart] of Object.entries(charts)) await page.draw(page.section(name), chart);
+  for (const [name, chart] of Object.entries(charts)) {
+    await page.draw(page.section(name), chart);
+    await new Promise((shown) => setTimeout(shown));
+  }
   document.body.dataset.drawn = "all";
 })();
 """
@@ -114,4 +117,4 @@ def _versions(record: Record) -> Panel:
         for reason, count in counts.items()
     ]
     rows = table(["Dropped by", "Reason", "Messages"], dropped) if dropped else Html("")
-    return Panel("versions", text, table=rows)
+    return Panel("versions", text, table=rows, kind="wide")

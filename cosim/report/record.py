@@ -1,6 +1,8 @@
 """Reads what the report shows from a run's folder, in memory that does not grow with the run."""
 
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,19 +42,22 @@ class Record:
     warnings: list[str]
 
 
-def read_record(folder: Path) -> Record:
-    summary = Run.load(folder).summary
+@contextmanager
+def blaming_the_files(folder: Path) -> Iterator[None]:
+    """A file that someone has edited is bad input, wherever the drawing stumbles over it."""
     try:
-        return _read(folder, summary)
-    except (LookupError, TypeError, ValueError) as error:
-        what = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
+        yield
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        what = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        what = " ".join(what.split("\n")[:2])
         raise InputError(
             f"{folder}: its files are not as a run writes them ({what}). Put the originals back, "
             "or run scenario.toml again."
-        ) from None
+        ) from error
 
 
-def _read(folder: Path, summary: dict[str, Any]) -> Record:
+def read_record(folder: Path) -> Record:
+    summary = Run.load(folder).summary
     drawn = read_document(folder / files.FEEDER)
     site = Site(Feeder(**drawn), TypeAdapter(list[Node]).validate_python(drawn["nodes"]))
     history = _history(folder / files.STEPS, list(summary["strategies"]))
@@ -82,7 +87,7 @@ def _history(path: Path, lanes: list[str]) -> History:
         rows = {lane: chunk.iloc[index : steps * count : count] for index, lane in enumerate(lanes)}
         expected = range(history.end_step, history.end_step + steps)
         for lane, own in rows.items():
-            if own.step.tolist() != list(expected) or (own.strategy != lane).any():
+            if own["step"].tolist() != list(expected) or (own["strategy"] != lane).any():
                 raise ValueError(f"the rows of {path.name} are out of order")
         shared = {name: rows[lanes[0]][name] for name in SHARED}
         history.add(expected.start, shared, {n: own[list(OF_A_LANE)] for n, own in rows.items()})

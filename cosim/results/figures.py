@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import ROUND_DOWN, Decimal
 from math import floor, log10
+from statistics import median_high
 from typing import Any
 
 VIOLATIONS = "Steps with a violation"
@@ -34,7 +35,9 @@ def figure_rows(lanes: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, l
 
 
 def pace(speed: float | None) -> str:
-    return {None: "lock step", 1: "real time"}.get(speed) or f"{speed:g} times real time"
+    if speed is None:
+        return "lock step"
+    return "real time" if speed == 1 else f"{speed:g} times real time"
 
 
 def counted(count: int, noun: str) -> str:
@@ -48,9 +51,9 @@ def duration(seconds: float) -> str:
 
 
 def decimals_for(values: Iterable[float]) -> int:
-    """Three, or as many as give the largest value three digits."""
-    largest = max(map(abs, values), default=0.0)
-    return min(max(3, 2 - floor(log10(largest))), 9) if largest else 3
+    """Three, or as many as give a typical value three digits."""
+    typical = median_high([abs(value) for value in values if value] or [1.0])
+    return min(max(3, 2 - floor(log10(typical))), 9)
 
 
 def toward_zero(value: float, decimals: int) -> str:

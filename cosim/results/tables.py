@@ -29,6 +29,8 @@ def read_chunks(path: Path, rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
     try:
         with path.open("rb") as file:
             columns = next(csv.reader([file.readline().decode("utf-8-sig")]))
+            if "step" not in columns:
+                raise ValueError("it has no column named step")
             chunks = pd.read_csv(
                 io.BufferedReader(_WholeLines(file)),
                 chunksize=rows,

@@ -1,0 +1,187 @@
+"""`feederflex capacity --plot`: each node's range, and the voltage bounds that the proof gives."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosim.pictures.style import BLUE, INK, ORANGE, VIOLATION, shortened
+from cosim.results.figures import counted, decimals_for, span_mw, toward_zero
+from feederflex import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dso.capacities import Capacities
+    from grid_model.feeder import Feeder
+    from grid_model.tree import Floats
+
+SUFFIXES = ".png", ".svg"
+MOST_NAMED = 40
+"""More nodes than this are drawn without their names and figures."""
+
+_SETTINGS = {
+    "text.parse_math": False,  # a name may hold dollar signs
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "feederflex",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.axisbelow": True,
+    "grid.color": "#e8ebef",
+    "legend.frameon": False,
+}
+
+
+def check_plot_path(path: str | Path) -> None:
+    """Raises InputError unless `plot_capacities` can write there."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: a plot is PNG or SVG. End its name in .png or .svg.")
+    try:
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist. Make it first.")
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path} cannot be written. Choose another name for the plot.")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.") from None
+
+
+def plot_capacities(
+    path: str | Path,
+    feeder: "Feeder",
+    capacities: "Capacities",
+    bounds: "tuple[Floats, Floats] | None",
+) -> None:
+    """`bounds` holds the lowest and the highest proved voltage of each feeder node, in pu."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    check_plot_path(path)
+    path, count = Path(path).expanduser(), len(capacities.nodes)
+    heights_in = [1.2 + 0.27 * count if count <= MOST_NAMED else 3.6]
+    heights_in += [3.8] * (bounds is not None)
+    drawn = io.BytesIO()
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
+        # The bundled font lacks some scripts. An SVG keeps the text, for the viewer's own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(10, sum(heights_in) + 0.4), layout="constrained")
+        panels = figure.subfigures(len(heights_in), height_ratios=heights_in, squeeze=False).ravel()
+        draw_ranges = _named_ranges if count <= MOST_NAMED else _many_ranges
+        draw_ranges(panels[0].subplots(), capacities)
+        panels[0].suptitle(_title(capacities), x=0.01, ha="left", fontweight="bold", size=11)
+        if bounds is not None:
+            _voltage_bounds(panels[1].subplots(), feeder, *bounds)
+            title = "Proved voltage bounds, over every dispatch within these ranges"
+            panels[1].suptitle(title, x=0.01, ha="left", fontweight="bold", size=11)
+        kind = path.suffix.lower().removeprefix(".")
+        figure.savefig(
+            drawn, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else {}
+        )
+    try:
+        path.write_bytes(drawn.getvalue())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.") from None
+
+
+def _title(capacities: "Capacities") -> str:
+    proof = "certified" if capacities.certified else f"NOT certified, method {capacities.method}"
+    total = span_mw(capacities.p_min_mw, capacities.p_max_mw)
+    return f"Ranges of {counted(len(capacities.nodes), 'DER node')}: {total} in all ({proof})"
+
+
+def _named_ranges(axes: "Axes", capacities: "Capacities") -> None:
+    """A row for each node, with each end's value and the limit that sets it."""
+    nodes, rows = capacities.nodes, np.arange(len(capacities.nodes))
+    lower = [(node.p_min_mw, node.p_min_limit) for node in nodes]
+    upper = [(node.p_max_mw, node.p_max_limit) for node in nodes]
+    decimals = decimals_for(p_mw for p_mw, _ in lower + upper)
+    for ends, colour, side in (lower, BLUE, -1), (upper, ORANGE, 1):
+        axes.barh(rows, [p_mw for p_mw, _ in ends], height=0.62, color=colour)
+        for row, (p_mw, limit) in enumerate(ends):
+            text = toward_zero(p_mw, decimals) + (f" ({_text(limit, 32)})" if limit else "")
+            place = {"xytext": (4 * side, 0), "textcoords": "offset points", "va": "center"}
+            axes.annotate(text, (p_mw, row), size=8, ha="left" if side > 0 else "right", **place)
+    low, high = min(lower)[0], max(upper)[0]
+    letters = 10 + min(32, max(len(limit) for _, limit in lower + upper))
+    share = 0.0075 * letters  # of the width, for the text on each side
+    room = ((high - low) or 1.0) * share / (1 - 2 * share)
+    axes.set(xlim=(low - room, high + room), ylim=(len(nodes) - 0.4, -0.6))
+    axes.set(xlabel="Injection (MW)", ylabel="DER node")
+    axes.set_yticks(rows, [_text(node.bus, 24) for node in nodes])
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.grid(axis="x")
+
+
+def _many_ranges(axes: "Axes", capacities: "Capacities") -> None:
+    ends = np.array([(node.p_min_mw, node.p_max_mw) for node in capacities.nodes])
+    ends = ends[np.argsort(ends[:, 0] - ends[:, 1], kind="stable")]
+    edges = np.arange(len(ends) + 1) + 0.5
+    axes.stairs(ends[:, 1], edges, fill=True, color=ORANGE, label="upper end")
+    axes.stairs(ends[:, 0], edges, fill=True, color=BLUE, label="lower end")
+    axes.set(xlabel="DER nodes, the widest range first", ylabel="Injection (MW)")
+    axes.set_xlim(edges[0], edges[-1])
+    usual = float(np.quantile(np.abs(ends), 0.9))
+    if 0 < 10 * usual < np.abs(ends).max():  # a few large nodes would flatten the rest
+        linear = 10.0 ** np.ceil(np.log10(usual))
+        axes.set_yscale("symlog", linthresh=linear)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylabel(f"Injection (MW), logarithmic beyond ±{linear:g}")
+    axes.legend(loc="upper right", ncols=2)
+    axes.grid(axis="y")
+
+
+def _voltage_bounds(axes: "Axes", feeder: "Feeder", lowest: "Floats", highest: "Floats") -> None:
+    """Each bound as a tree over the depth of its nodes, with a line for each branch."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
+
+    tree, small = feeder.tree, feeder.tree.size < 300
+    branches = np.column_stack([tree.parent, np.arange(tree.size)])[~tree.is_root]
+    for name, bound, colour, side in ("highest", highest, ORANGE, 1), ("lowest", lowest, BLUE, -1):
+        points = np.column_stack([tree.depth, bound])
+        lines = LineCollection(list(points[branches]), colors=colour, label=f"{name} voltage")
+        lines.set_linewidth(1.2 if small else 0.4)
+        axes.add_collection(lines)
+        if small:
+            axes.plot(*points.T, "o", color=colour, markersize=3)
+        node = int(np.argmax(side * bound))
+        axes.plot(*points[node], "o", color=INK, markerfacecolor="none")
+        axes.annotate(
+            f"{bound[node]:.4f} pu at {_text(feeder.names[node], 32)}",
+            tuple(points[node]),
+            xytext=(0, 7 * side),
+            textcoords="offset points",
+            ha="right" if 2 * tree.depth[node] > tree.depth.max() else "left",
+            va="bottom" if side > 0 else "top",
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8},
+        )
+    _limits(axes, feeder)
+    axes.autoscale()
+    axes.margins(x=0.02, y=0.14)
+    axes.set(xlabel="Distance from the source (branches)", ylabel="Voltage (pu)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    axes.grid()
+
+
+def _limits(axes: "Axes", feeder: "Feeder") -> None:
+    """Where nodes have limits of their own, the tightest and the widest."""
+    levels: set[float] = set()
+    for limit in feeder.v_min, feeder.v_max:
+        stated = feeder.voltage_pu(limit)[(limit > 0) & np.isfinite(limit)].round(6).tolist()
+        levels |= {min(stated), max(stated)} if stated else set()
+    name = "limits" if len(levels) <= 2 else "tightest and widest limits"
+    for position, level in enumerate(sorted(levels)):
+        label = None if position else name
+        axes.axhline(level, color=VIOLATION, linestyle="--", linewidth=1, label=label)
+
+
+def _text(name: str, longest: int) -> str:
+    """XML has no place for control characters."""
+    return "".join(sign if sign.isprintable() else "?" for sign in shortened(name, longest))
