@@ -5,6 +5,9 @@ import json
 import os
 import shutil
 import time
+from contextlib import closing
+from http.client import HTTPConnection
+from subprocess import DEVNULL
 
 from tests.containers.stand_ins import run
 from tests.support import ROOT
@@ -34,7 +37,8 @@ class Stack:
             run("chown", "-R", f"{OWNER}:{OWNER}", folder)
 
     def compose(self, *arguments, **variables):
-        return run(*self._compose, *arguments, cwd=self.folder, env=self._environment | variables)
+        environment = self._environment | variables
+        return run(*self._compose, *arguments, cwd=self.folder, env=environment, stdin=DEVNULL)
 
     def up(self, **variables):
         self._earlier_runs = set(self.runs())
@@ -70,9 +74,22 @@ class Stack:
     def runs(self):
         return sorted(path.parent for path in self.folder.glob("results/compose/*/dispatch.csv"))
 
-    def summary(self):
+    def result(self, name):
+        """A file of the latest run, on the host."""
         (folder,) = set(self.runs()) - self._earlier_runs
-        return json.loads((folder / "summary.json").read_text())
+        return folder / name
+
+    def summary(self):
+        return json.loads(self.result("summary.json").read_text())
+
+    def dashboard(self, path):
+        """What a browser on the host gets."""
+        (binding,) = self.inspect("dashboard")["NetworkSettings"]["Ports"]["8050/tcp"]
+        with closing(HTTPConnection("127.0.0.1", int(binding["HostPort"]), timeout=60)) as page:
+            page.request("GET", path)
+            answer = page.getresponse()
+            assert answer.status == 200
+            return answer.read().decode()
 
     def acting_buses(self):
         """Where the grid-aware lane has had any power in the latest three steps; None before."""

@@ -82,11 +82,14 @@ def _make_base_images(scratch, python_image, mosquitto_image):
 
 
 def _debian_source():
-    targets = [require_program("apt-get"), "indextargets", "--format=$(REPO_URI)", "Label: Debian"]
-    sources = run(*targets).split()
-    if not sources:
-        lacking("apt knows no Debian source; on Debian, run `apt-get update`")
-    return sources[0]
+    """From apt's settings, so that it is known before the first `apt-get update`."""
+    system = platform.freedesktop_os_release()
+    if system["ID"] != "debian":
+        lacking("stand-ins need Debian; or name base images in PYTHON_IMAGE and MOSQUITTO_IMAGE")
+    targets = require_program("apt-get"), "indextargets", "--no-release-info"
+    release = f"Release: {system['VERSION_CODENAME']}"
+    sources = run(*targets, "--format=$(REPO_URI)", release, "Component: main").split()
+    return next((s for s in sources if s.rstrip("/").endswith("/debian")), sources[0])
 
 
 def _python_packages():

@@ -1,6 +1,7 @@
 """The demo in real containers, under Compose 2 and under docker-compose 1."""
 
 import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 
@@ -13,7 +14,7 @@ from tests.support import IEEE37_DERS, lacking, require_program
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]
 
 ROLES = "dso", "aggregator", "der-1", "der-2", "grid"
-SERVICES = "broker", *ROLES
+SERVICES = "broker", "dashboard", *ROLES
 ALL_BUSES = set(IEEE37_DERS.split(","))
 OWN_STRATEGY = """
 from aggregator.strategy import Strategy
@@ -22,6 +23,16 @@ from aggregator.strategy import Strategy
 class Half(Strategy):
     def command(self, step):
         return step.p_ref_mw / 2
+"""
+OWN_SCENARIO = """
+[grid]
+network = "feeder.csv"
+der = ["mill", "farm"]
+"""
+OWN_FEEDER = """\
+bus,parent,vn_kv,r_ohm,x_ohm,p_kw,q_kvar
+mill,station,11,0.5,0.4,400,120
+farm,mill,11,1.4,0.5,85,40
 """
 
 
@@ -78,6 +89,9 @@ def assert_confined(stack):
 
 
 def assert_owner_can_delete_results(stack):
+    report = stack.result("report.html")
+    assert "grid-agnostic" in report.read_text()
+    assert (report.stat().st_uid, report.stat().st_gid) == (10001, stack.folder.stat().st_gid)
     as_owner = {"user": OWNER, "group": OWNER, "extra_groups": []} if os.geteuid() == 0 else {}
     script = "cat results/compose/*/* && mkdir results/own && rm -r results/compose/*"
     run("sh", "-c", script, cwd=stack.folder, **as_owner)
@@ -91,6 +105,8 @@ def test_the_demo_stays_safe_with_agents_cut_off_and_the_dso_stopped(compose_2, 
             stack.wait_for_health(service)
         stack.wait_until(lambda: stack.acting_buses() == ALL_BUSES, "every node to act")
         assert_confined(stack)
+        assert "<html" in stack.dashboard("/")
+        stack.wait_until(lambda: "grid-agnostic" in stack.dashboard("/panels"), "the dashboard")
 
         agents = stack.inspect("der-2")
         (network,) = agents["NetworkSettings"]["Networks"]
@@ -111,12 +127,14 @@ def test_the_demo_stays_safe_with_agents_cut_off_and_the_dso_stopped(compose_2, 
         assert_owner_can_delete_results(stack)
 
 
-def test_a_second_up_plays_a_users_own_files_without_a_rebuild(images, tmp_path_factory):
+def test_a_second_up_plays_a_users_own_files_without_a_rebuild(compose_2, images, tmp_path_factory):
     own = tmp_path_factory.mktemp("own files")
     own.chmod(0o755)
     (own / "signal.csv").write_text("time_s,p_mw\n0,1\n2,-1\n4,0.5\n")
     (own / "half.py").write_text(OWN_STRATEGY)
-    compose = [require_program("docker-compose")]
+    (own / "feeder.csv").write_text(OWN_FEEDER)
+    (own / "study.toml").write_text(OWN_SCENARIO)
+    compose = ["docker-compose"] if shutil.which("docker-compose") else compose_2
     with fresh_stack(compose, tmp_path_factory.mktemp("clone"), images) as stack:
         stack.up(FEEDERFLEX_SPEED="8", FEEDERFLEX_STEPS="70")
         summary = stack.finish(*ROLES)
@@ -126,6 +144,7 @@ def test_a_second_up_plays_a_users_own_files_without_a_rebuild(images, tmp_path_
 
         stack.up(
             FEEDERFLEX_FILES=str(own),
+            FEEDERFLEX_SCENARIO="study.toml",
             FEEDERFLEX_SIGNAL="signal.csv",
             FEEDERFLEX_STRATEGY="grid-aware,half.py",
             FEEDERFLEX_SPEED="",
@@ -134,4 +153,7 @@ def test_a_second_up_plays_a_users_own_files_without_a_rebuild(images, tmp_path_
         errors_mw = {lane: figures["rmse_mw"] for lane, figures in summary["strategies"].items()}
         expected = {"grid-aware": 0, "half.py": 0.75**0.5 / 2, "grid-agnostic": 0}
         assert errors_mw == pytest.approx(expected, abs=1e-6)
+        assert ",farm," in stack.result("dispatch.csv").read_text()
         assert len(stack.runs()) == 2 and stack.inspect("grid")["Image"] == image
+        stack.wait_until(lambda: "half.py" in stack.dashboard("/panels"), "the new run's page")
+        assert_owner_can_delete_results(stack)
