@@ -1,7 +1,19 @@
 """The command-line flags that fill in `GridSettings`. A flag that is not given stays None."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosim.grid_settings import GridSettings
+
+
+def add_network_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "network",
+        metavar="NETWORK",
+        help="a bundled name such as ieee37, a file, TABLE.csv@11kV, pandapower:NAME or "
+        "simbench:CODE",
+    )
 
 
 def add_limit_flags(parser: argparse.ArgumentParser) -> None:
@@ -88,6 +100,11 @@ def add_capacity_flags(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="with --method paper: add the existence condition C3",
     )
+    add_profile_flags(parser)
+
+
+def add_profile_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("loads over time").add_argument
     add(
         "--profile",
         metavar="FILE",
@@ -115,3 +132,10 @@ def given_grid_flags(args: argparse.Namespace) -> dict[str, Any]:
 
     values = {name: getattr(args, name, None) for name in GridSettings.model_fields}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def given_grid(args: argparse.Namespace) -> "GridSettings":
+    from cosim.grid_settings import GridSettings
+    from cosim.validation import validated
+
+    return validated(GridSettings, given_grid_flags(args), "the command line")

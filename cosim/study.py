@@ -1,18 +1,27 @@
 """One feeder with its DERs and limits, loaded from settings: what the DSO and the judge need."""
 
+import logging
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from cosim.grid_settings import GridSettings
-from dso.capacities import Capacities, Problem
+from dso.capacities import Capacities, NodeRange, Problem
 from dso.methods import compute_capacities
 from dso.reactive import Reactive
+from feederflex import InputError
 from grid_model.der_node import DerNode
 from grid_model.der_selection import select_ders
 from grid_model.limits import Limits
 from grid_model.network import load_network
 from grid_model.profile import Profile, load_profile
 from grid_model.reduction import Reduction
+
+if TYPE_CHECKING:
+    from cosim.ranges.verification import Verification
+
+log = logging.getLogger(__name__)
 
 
 class Study:
@@ -47,10 +56,7 @@ class Study:
 
     def problem(self, interval: int = 0) -> Problem:
         """The DSO's problem for all the loads of one interval, counted from 0."""
-        settings = self.settings
-        span_s = interval * settings.interval_s, (interval + 1) * settings.interval_s
-        feeder = self.reduction.feeder(settings.load_margin, self.profile, *span_s)
-        return Problem(feeder, self.ders, settings.objective, self.reactive)
+        return self._problem(self.ders, interval)
 
     def capacities(self, interval: int = 0, warm_start: Capacities | None = None) -> Capacities:
         return compute_capacities(
@@ -60,3 +66,46 @@ class Study:
             c3=self.settings.c3,
             warm_start=warm_start,
         )
+
+    def verify(self, ranges: Capacities | str | Path, interval: int = 0) -> "Verification":
+        """Prove these ranges, or those in a file, or find a dispatch that violates a limit."""
+        from cosim.ranges.files import read_ranges
+        from cosim.ranges.verification import verify
+
+        if isinstance(ranges, Capacities):
+            nodes, has_rule = ranges.nodes, True
+        else:
+            nodes, has_rule = read_ranges(Path(ranges).expanduser(), self.network)
+        ders = select_ders(self.network, [node.bus for node in nodes])
+        return verify(self, self._problem(ders, interval), self._with_rule(nodes, has_rule))
+
+    def _problem(self, ders: tuple[DerNode, ...], interval: int) -> Problem:
+        settings = self.settings
+        span_s = interval * settings.interval_s, (interval + 1) * settings.interval_s
+        feeder = self.reduction.feeder(settings.load_margin, self.profile, *span_s)
+        return Problem(feeder, ders, settings.objective, self.reactive)
+
+    def _with_rule(self, nodes: tuple[NodeRange, ...], has_rule: bool) -> tuple[NodeRange, ...]:
+        """A scheme that the user names overrules the ranges' own reactive rule."""
+        reactive = self.reactive
+        if reactive.scheme == "qcon" and not has_rule:
+            raise InputError(
+                "under qcon the DSO chooses each node's ratio of q to p, and these ranges do not "
+                "state it. Add a column q_per_p."
+            )
+        if reactive.scheme == "qcon" or "reactive" not in self.settings.model_fields_set:
+            if any(node.q_per_p or node.q_offset_mvar or node.q_slope_mvar for node in nodes):
+                log.warning("the ranges are verified with the reactive rule that they state.")
+            return nodes
+        named = tuple(
+            replace(
+                node,
+                q_per_p=reactive.q_per_p,
+                q_offset_mvar=reactive.q_offset_mvar,
+                q_slope_mvar=reactive.q_slope_mvar,
+            )
+            for node in nodes
+        )
+        if has_rule and named != nodes:
+            log.warning("the ranges state another reactive rule; %s is used.", reactive.scheme)
+        return named

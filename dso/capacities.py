@@ -1,5 +1,6 @@
 """What a capacity method is asked, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from math import fsum
@@ -52,6 +53,13 @@ class NodeRange:
     p_min_limit: str = ""
     """What binds the lower end, such as "voltage at 736", "line 702-703" or "nameplate"."""
     p_max_limit: str = ""
+
+
+def box_of(nodes: Indices, ranges: Sequence[NodeRange]) -> Box:
+    """The ranges as arrays, given the feeder node of each."""
+    rows = [(r.p_min_mw, r.p_max_mw, r.q_per_p, r.q_offset_mvar, r.q_slope_mvar) for r in ranges]
+    p_min, p_max, *rule = np.array(rows, dtype=float).T
+    return Box(nodes, Interval(p_min, p_max), *rule)
 
 
 @dataclass(frozen=True)

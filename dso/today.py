@@ -21,6 +21,10 @@ WORST_LISTED = 5
 EFFORT = Effort(rounds=12, positions=0)
 
 
+class AlreadyViolatedError(InputError):
+    """The feeder violates a limit before any DER acts."""
+
+
 @dataclass(frozen=True)
 class Today:
     feeder: Feeder
@@ -43,18 +47,22 @@ class Today:
         return (f"already violated, and held at today's value: {listed}{more}.",)
 
 
-def assess_today(problem: Problem, no_worse: bool) -> Today:
-    """Refuse a feeder that violates a limit with no DER acting, or move such limits."""
+def assess_today(problem: Problem, no_worse: bool, curves: Box | None = None) -> Today:
+    """Refuse a feeder that violates a limit with no DER acting, or move such limits.
+
+    The volt-VAr curves stay on. They are those of `curves`, else the problem's.
+    """
     feeder = problem.feeder
-    idle = problem.box(Interval(np.zeros(len(problem.ders)), np.zeros(len(problem.ders))))
+    zero = Interval(np.zeros(len(problem.ders)), np.zeros(len(problem.ders)))
+    idle = problem.box(zero) if curves is None else replace(curves, p=zero)
     flow = _idle_flow(feeder, idle)
     targets = Targets.of(feeder)
-    values = _values(targets, flow)
+    values = targets.values_in(flow)
     if feeder.spread.any():
         values = _worst_over_loads(feeder, idle, values)
     held = values > -2 * ROUNDING
     if held.any() and not no_worse:
-        raise InputError(_violation_message(problem, targets, values))
+        raise AlreadyViolatedError(_violation_message(problem, targets, values))
     held = values > -HELD_SLACK if no_worse else held
     moved = _with_limits_moved(feeder, np.where(held, values + HELD_SLACK, 0))
     return Today(moved, flow, held, np.where(held, 0, -values))
@@ -74,10 +82,6 @@ def _idle_flow(feeder: Feeder, idle: Box) -> Flow:
             "the feeder has no power flow solution before any DER acts. Check the units of its "
             "loads and impedances with `feederflex inspect`."
         ) from None
-
-
-def _values(targets: Targets, flow: Flow) -> Floats:
-    return targets.values(np.array([flow.P, flow.Q])[:, targets.node], flow.v[targets.node])
 
 
 def _worst_over_loads(feeder: Feeder, idle: Box, at_forecast: Floats) -> Floats:

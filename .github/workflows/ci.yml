@@ -18,3 +18,6 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash .ci/run
+        env:
+          PYTHON_IMAGE: python:3.11-slim-bookworm
+          MOSQUITTO_IMAGE: eclipse-mosquitto:2.0

@@ -17,7 +17,7 @@ from cosim.results.run import Run
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+def progress_bar(what: str = "Steps") -> Iterator[Callable[[int, int], None] | None]:
     """On standard error, and only if that is a terminal."""
     if not sys.stderr.isatty():
         yield None
@@ -27,7 +27,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
         task = progress.add_task("Computing the ranges", total=None)
         yield lambda done, total: progress.update(
-            task, description="Steps", completed=done, total=total
+            task, description=what, completed=done, total=total
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dso.proof.enclosure import Enclosure, voltage_rise, voltages
 from dso.proof.interval import Interval
 from dso.proof.region import Region, both_rows, dot, rows_of
+from grid_model.distflow import Flow
 from grid_model.feeder import Feeder
 from grid_model.tree import Floats, Indices, Mask
 
@@ -65,6 +66,9 @@ class Targets:
         power = self.counted(flow + self.offset * v)
         current = dot(power, power) / (v * self.limit) - 1
         return np.where(self.is_current, current, self.sign * (v - self.limit))
+
+    def values_in(self, flow: Flow) -> Floats:
+        return self.values(np.array([flow.P, flow.Q])[:, self.node], flow.v[self.node])
 
     def name(self, index: int, feeder: Feeder) -> str:
         if self.rating[index] >= 0:

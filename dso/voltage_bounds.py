@@ -1,0 +1,29 @@
+"""How low and how high each voltage can go under certified ranges."""
+
+import numpy as np
+
+from dso.capacities import Capacities, Problem, box_of
+from dso.proof.prover import Prover
+from dso.proof.refinement import Effort
+from dso.today import assess_today
+from grid_model.tree import Floats
+
+SLACK = 2e-4
+"""How far a bound may stay from the worst value, in squared pu."""
+EFFORT = Effort(rounds=6, positions=20_000)
+
+
+def voltage_bounds(
+    problem: Problem, capacities: Capacities, no_worse: bool = False
+) -> tuple[Floats, Floats] | None:
+    """Proved bounds in pu for each feeder node; None unless the ranges are certified."""
+    if not capacities.certified:
+        return None
+    feeder = assess_today(problem, no_worse).feeder
+    prover = Prover(feeder, box_of(problem.nodes, capacities.nodes))
+    targets, size = prover.targets, feeder.tree.size
+    tolerance = np.full(len(targets), SLACK)
+    prover.refine(~targets.is_current, lambda worst, _: worst + SLACK, tolerance, EFFORT)
+    # The certificate already holds every limit.
+    readings = targets.reading(np.fmin(prover.bound, 0), feeder)
+    return readings[size : 2 * size], readings[:size]
