@@ -1,5 +1,6 @@
 """How users and results refer to the rows of a pandapower table: by name, else by index."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from feederflex import InputError
 from feederflex.errors import did_you_mean
 
 _MOST_NAMES_TO_COMPARE = 20_000
+_WHOLE_WITH_POINT = re.compile(r"\d+\.0")
 
 
 class Names:
@@ -43,6 +45,8 @@ class Names:
         """Letter case counts only where it tells two names apart."""
         text = name_text(text)
         meanings = self._meanings(text) or self._by_folded_name.get(text.casefold(), [])
+        if not meanings and _WHOLE_WITH_POINT.fullmatch(text):
+            meanings = self._meanings(text.removesuffix(".0"))
         if len(meanings) == 1:
             return meanings[0]
         if not meanings:
@@ -87,3 +91,11 @@ def name_text(name: Any) -> str:
     if not pd.api.types.is_scalar(name) or pd.isna(name):
         return ""
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
+
+
+def column_of_names(texts: list[str]) -> list[str]:
+    """pandas writes 701 as 701.0 throughout a column that has an empty cell."""
+    names = [name_text(text) for text in texts]
+    if all(map(_WHOLE_WITH_POINT.fullmatch, filter(None, names))):
+        return [name.removesuffix(".0") for name in names]
+    return names

@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from cosim.grid_flags import add_limit_flags, given_grid_flags
+from cosim.grid_flags import add_limit_flags, add_network_argument, given_grid
 
 if TYPE_CHECKING:
     from grid_model.overview import Overview
@@ -14,25 +14,18 @@ _MOST_VIOLATIONS = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "network",
-        metavar="NETWORK",
-        help="a bundled name such as ieee37, a file, TABLE.csv@11kV, pandapower:NAME or "
-        "simbench:CODE",
-    )
+    add_network_argument(parser)
     parser.add_argument("--buses", action="store_true", help="also list each bus")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     add_limit_flags(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cosim.grid_settings import GridSettings
-    from cosim.validation import validated
     from grid_model.limits import Limits
     from grid_model.network import load_network
     from grid_model.overview import survey
 
-    settings = validated(GridSettings, given_grid_flags(args), "the command line")
+    settings = given_grid(args)
     limits = Limits(settings.v_min_pu, settings.v_max_pu, settings.thermal)
     overview, buses = survey(load_network(settings.network), limits)
     if args.json:

@@ -57,6 +57,10 @@ def read_ranges(path: Path, network: Network) -> tuple[tuple[NodeRange, ...], bo
     p_min, p_max = (_end(columns, stems) for stems in (("p_min", "min_p"), ("p_max", "max_p")))
     columns.refuse(p_min > p_max, "p_min is above p_max. Import is negative, and export positive")
     columns.note(p_min > 0, "p_min is above zero, so this node has to export. Import is negative")
+    columns.note(
+        columns.number("start_s", empty=0.0) > 0,
+        "start_s is not applied: give these ranges' loads with --profile and --profile-start",
+    )
     rule = (
         columns.number("q_per_p", empty=np.nan),
         columns.quantity(("q_offset",), REACTIVE_MVAR, empty=np.nan),

@@ -10,7 +10,7 @@ import numpy as np
 from feederflex import InputError
 from feederflex.tables import Table
 from grid_model.checks import check_bus_count
-from grid_model.names import name_text
+from grid_model.names import column_of_names
 from grid_model.readers.assemble import Branches, Buses, assemble, geojson_points
 from grid_model.readers.columns import POWER_MW, REACTIVE_MVAR, Columns
 from grid_model.readers.reading import Reading
@@ -47,8 +47,7 @@ class _BranchTable:
         self.columns = columns = Columns(table)
         _refuse_phases(table)
         own, parents = (
-            [name_text(text) for text in table.texts(columns.require(*aliases))]
-            for aliases in (_BUS, _PARENT)
+            column_of_names(table.texts(columns.require(*aliases))) for aliases in (_BUS, _PARENT)
         )
         columns.refuse(np.array(own) == "", "the bus has no name. Fill it in")
         columns.refuse(np.array(own) == np.array(parents), "a bus cannot be its own parent")

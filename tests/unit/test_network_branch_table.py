@@ -165,3 +165,10 @@ def test_an_unrated_transformer_stays_unrated_when_the_net_is_saved_as_json(tmp_
     table = "bus,parent,vn_kv,r_ohm,x_ohm,p_kw,q_kvar\na,,11,,,,\nb,a,0.4,0.001,0.004,100,0\n"
     pp.to_json(load_network(saved(tmp_path, table)).net, str(tmp_path / "net.json"))
     assert reduced(tmp_path / "net.json").feeder().ratings.names == ()
+
+
+def test_bus_numbers_that_pandas_wrote_with_a_point_are_the_same_buses(tmp_path):
+    table = "bus,parent,vn_kv,r_ohm,x_ohm,p_kw,q_kvar\n1,,11,,,,\n2,1.0,,1,1,5,0\n3,2.0,,1,1,5,0\n"
+    network = load_network(saved(tmp_path, table))
+    assert network.net.bus.name.tolist() == ["1", "2", "3"]
+    assert network.find_bus("3.0") == network.find_bus("3")
