@@ -120,14 +120,25 @@ class _Search:
         with np.errstate(invalid="ignore"):
             fell_short = refined & (prover.bound > self._goal(prover.worst, prover.targets.number))
         values = np.where(fell_short, prover.bound, prover.worst) + self.margin
-        fresh = Cuts.at(prover, plan.sizes, values, self.today.held)
+        fresh, too_flat = Cuts.at(prover, plan.sizes, values, self.today.held)
         cuts = plan.cuts.renewed(fresh, plan.sizes, len(values))
+        if len(too_flat := too_flat[unproved[too_flat]]):
+            cuts += self._cuts_at_rest(too_flat)
         reach = plan.sizes + plan.growth * (plan.sizes + self.ends.guess / 4)
         sizes = self.ends.allocate(cuts, reach)
         if not np.isfinite(sizes).all():
             return self._scaled(plan, 0.6)
         trust = np.where(sizes >= rounded_inward(reach), 1.2, 0.3) if settling else 1.0
         return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
+
+    def _cuts_at_rest(self, numbers: Indices) -> Cuts:
+        """Tangents at the empty box. A worst dispatch inside a box does not move with its ends."""
+        nothing, today = np.zeros(len(self.ends.guess)), self.today
+        prover = Prover(today.feeder, self.ends.box(nothing))
+        chosen = np.isin(prover.targets.number, numbers)
+        prover.refine(chosen, self._goal, self.tolerance, EFFORT)
+        values = np.where(chosen, self.margin - today.room, np.inf)
+        return Cuts.at(prover, nothing, values, today.held)[0]
 
     def _gain(self, old: _Plan, new: _Plan) -> float:
         return self.ends.score(new.sizes) - self.ends.score(old.sizes)

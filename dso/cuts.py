@@ -25,8 +25,11 @@ class Cuts:
         return cls(np.empty(0, np.intp), Slopes.none(nodes))
 
     @classmethod
-    def at(cls, prover: Prover, sizes: Floats, values: Floats, held: Mask) -> Self:
-        """The tangent of each target that has a value, at the box that `prover` examined."""
+    def at(cls, prover: Prover, sizes: Floats, values: Floats, held: Mask) -> tuple[Self, Indices]:
+        """The tangent of each target that has a value, at the box that `prover` examined.
+
+        Also gives the targets whose tangents are too flat to bring them back to their limits.
+        """
         target, rows = prover.slopes(np.isfinite(values))
         value, is_current = values[target], prover.targets.is_current[target]
         # A current grows about linearly with the box, and its square does not.
@@ -35,7 +38,7 @@ class Cuts:
         used = rows @ sizes
         # Far outside, a tangent can cut off even the empty box, which is known to be safe.
         room = np.maximum(used - value, np.where(held[target], 0, used / 10) + LEAST_ROOM)
-        return cls(target, rows.divided(room))
+        return cls(target, rows.divided(room)), target[value > 0.9 * used]
 
     def first_reached(self, sizes: Floats, together: bool) -> Indices:
         """For each end, the target that it would meet first if it grew, or -1.
@@ -58,9 +61,11 @@ class Cuts:
     def subset(self, kept: Mask) -> Self:
         return type(self)(self.target[kept], self.rows[kept])
 
+    def __add__(self, other: Self) -> Self:
+        return type(self)(np.concatenate([self.target, other.target]), self.rows.above(other.rows))
+
     def renewed(self, fresh: Self, sizes: Floats, target_count: int) -> Self:
         """Add `fresh`. An old cut stays if it asks less here, since it guards another dispatch."""
         now = np.full(target_count, np.inf)
         now[fresh.target] = fresh.rows @ sizes
-        old = self.subset(self.rows @ sizes < now[self.target] - 1e-3)
-        return type(self)(np.concatenate([old.target, fresh.target]), old.rows.above(fresh.rows))
+        return self.subset(self.rows @ sizes < now[self.target] - 1e-3) + fresh
