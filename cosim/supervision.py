@@ -5,6 +5,7 @@ pipe closes, for whatever reason, the child stops. Text before that says why the
 """
 
 import asyncio
+import gc
 import json
 import os
 import signal
@@ -16,6 +17,9 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+ALLOCATIONS_PER_COLLECTION = 50_000
+"""Python's 700 stop a large fleet several times a step, to walk objects that are all alive."""
 
 _reason: list[str] = []
 
@@ -42,12 +46,19 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result:
         with on_stop_signals(lambda: loop.call_soon_threadsafe(task.cancel, "".join(_reason))):
             return await task
 
+    # What is loaded by now lives as long as the service, so the collector need not walk it.
+    thresholds = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     # The MQTT client needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         try:
             return runner.run(main())
         except asyncio.CancelledError:
             raise KeyboardInterrupt from None
+        finally:
+            gc.set_threshold(*thresholds)
+            gc.unfreeze()
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from der_agent.devices import Devices, DeviceSettings, Floats, Ideal, build_devices
+from der_agent.devices import Devices, DeviceSettings, Floats, Ideal, build_devices, clip
 from der_agent.rules import Standing, column, targets_mw
 from protocol.messages import Ranges
 from protocol.parts import LARGEST, NOTHING, Curve, LaneCommand, LaneSetpoints, Node, NodeRange
@@ -36,7 +36,9 @@ class Agents:
     ) -> None:
         self._nodes = nodes
         self._guarded = guarded
-        self._standing_curve = curve or Curve()
+        self._idle = NodeRange(bus="", **dict(NOTHING), **dict(curve or Curve()))
+        ratings = [node.rating for node in nodes]
+        self._ratings_mw = column(ratings, "p_min_mw"), column(ratings, "p_max_mw")
         self._devices = _device_groups(nodes, devices, step_s)
         self._adopt(None)
 
@@ -54,13 +56,13 @@ class Agents:
             p_mw = np.zeros((len(times_s), len(self._nodes)))
         else:
             low, high = self._bounds_mw
-            p_mw = np.clip(targets_mw(command, self._standing), low, high)
+            p_mw = clip(targets_mw(command, self._standing), low, high)
         for columns, devices in self._devices:
             bounds = low[columns], high[columns]
             for row, time_s in zip(p_mw, times_s, strict=True):
                 row[columns] = devices.follow(row[columns], *bounds, time_s)
         q_per_p, q_offset_mvar, q_slope_mvar = self._curve
-        q_mvar = np.clip(q_per_p * p_mw + q_offset_mvar, -LARGEST, LARGEST)
+        q_mvar = clip(q_per_p * p_mw + q_offset_mvar, -LARGEST, LARGEST)
         return LaneSetpoints(
             p_mw=(p_mw + 0.0).tolist(),  # adding zero turns -0.0 into 0.0
             q_mvar=(q_mvar + 0.0).tolist(),
@@ -70,18 +72,16 @@ class Agents:
     def _adopt(self, ranges: Ranges | None) -> None:
         self._ranges = ranges
         given = {node.bus: node for node in ranges.nodes} if ranges else {}
-        idle = NodeRange(bus="", **dict(NOTHING), **dict(self._standing_curve))
-        own = [given.get(node.bus, idle) for node in self._nodes]
+        own = [given.get(node.bus, self._idle) for node in self._nodes]
         total = ranges.totals.get(self._nodes[0].aggregator, NOTHING) if ranges else NOTHING
         self._standing = Standing.of(self._nodes, own, total)
 
-        ratings = [node.rating for node in self._nodes]
-        low, high = column(ratings, "p_min_mw"), column(ratings, "p_max_mw")
+        low, high = self._ratings_mw
         if self._guarded:
             low = np.maximum(low, self._standing.p_min_mw)
             high = np.minimum(high, self._standing.p_max_mw)
         self._bounds_mw: tuple[Floats, Floats] = low, high
-        curves = own if self._guarded else [idle] * len(own)
+        curves = own if self._guarded else [self._idle] * len(own)
         self._curve = [column(curves, name) for name in Curve.model_fields]
 
 

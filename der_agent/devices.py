@@ -89,8 +89,8 @@ class Devices:
 
     def follow(self, target_mw: Floats, low_mw: Floats, high_mw: Floats, time_s: float) -> Floats:
         """Move toward the target for one step. The bounds come last, so they beat the ramp."""
-        p_mw = _clip(target_mw, self._p_mw - self._ramp_mw, self._p_mw + self._ramp_mw)
-        self._p_mw = _clip(_clip(p_mw, *self._reach_mw(time_s)), low_mw, high_mw)
+        p_mw = clip(target_mw, self._p_mw - self._ramp_mw, self._p_mw + self._ramp_mw)
+        self._p_mw = clip(clip(p_mw, *self._reach_mw(time_s)), low_mw, high_mw)
         return self._p_mw
 
     def _reach_mw(self, time_s: float) -> tuple[Floats | float, Floats | float]:
@@ -117,7 +117,7 @@ class _Stores(Devices):
     def follow(self, target_mw: Floats, low_mw: Floats, high_mw: Floats, time_s: float) -> Floats:
         p_mw = super().follow(target_mw, low_mw, high_mw, time_s)
         drawn_mw = np.where(p_mw > 0, p_mw / self._efficiency, p_mw * self._efficiency)
-        self._stored_mwh = _clip(self._stored_mwh - drawn_mw * self._step_h, 0.0, self._size_mwh)
+        self._stored_mwh = clip(self._stored_mwh - drawn_mw * self._step_h, 0.0, self._size_mwh)
         return p_mw
 
     def _reach_mw(self, time_s: float) -> tuple[Floats, Floats]:
@@ -137,6 +137,6 @@ class _Panels(Devices):
         return 0.0, float(self._available_mw[row])
 
 
-def _clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+def clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """Several times as fast as `np.clip` on the few values of one step."""
     return np.minimum(np.maximum(values, low), high)

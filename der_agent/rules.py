@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from der_agent.devices import Floats
+from der_agent.devices import Floats, clip
 from protocol.parts import LaneCommand, Node, NodeRange, Span
 
 
@@ -39,7 +39,7 @@ def targets_mw(command: LaneCommand, standing: Standing) -> Floats:
     scalars = np.array([[value if isinstance(value, float) else 0.0] for value in command.values])
     exports = scalars >= 0
     if command.rule == "merit-order":
-        used = np.clip(np.abs(scalars) - standing.merit_ranks, 0.0, 1.0)
+        used = clip(np.abs(scalars) - standing.merit_ranks, 0.0, 1.0)
         targets: Floats = used * np.where(exports, standing.p_max_mw, standing.p_min_mw)
     else:
         by_range = command.rule == "proportional"

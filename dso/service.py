@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import asdict, dataclass, field
 from functools import partial
-from math import fsum, inf
+from math import floor, fsum, inf
 
 from dso.capacities import Capacities
 from feederflex import FeederflexError, InputError, RunError
@@ -22,6 +22,8 @@ from protocol.topics import SLOTS
 
 INTERVALS_AT_ONCE = SLOTS - 1
 """The present interval and the next two. The spare slot keeps the one that has just ended."""
+LAG_STEPS = 0.5
+"""In real time new ranges go out this far into a step, when the fleet has answered its command."""
 RECALL_S = 1.0
 """How long a DSO that joins in mid-run listens for what was issued before."""
 
@@ -95,11 +97,12 @@ class _Dso(Member):
                     self._job = step, self._start(interval)
         if timing.start_unix_s is None or len(steps) < 2:
             return inf
-        return timing.wall_s_until(steps[1])
+        return timing.wall_s_until(steps[1] + LAG_STEPS)
 
     def _first_steps(self) -> list[int]:
         """The present step, and the first one of each interval that is issued ahead of it."""
-        timing, steps = self.status.timing, [self.status.current_step()]
+        timing = self.status.timing
+        steps = [max(self.status.judged, floor(timing.clock_steps() - LAG_STEPS))]
         while len(steps) < INTERVALS_AT_ONCE:
             steps.append(timing.interval_end(steps[-1]))
         return [step for step in steps if step < timing.steps]

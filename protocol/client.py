@@ -1,10 +1,11 @@
-"""aiomqtt's client, without a task and two timers for each message.
+"""aiomqtt's client, without a task, two timers and a turn of the loop for each message.
 
 A process that carries a thousand connections spends most of its time on those. This leans on
 aiomqtt 2's internals, which is why its major version is pinned.
 """
 
 import asyncio
+import ssl
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -14,9 +15,11 @@ from paho.mqtt.client import MQTTMessage
 
 QOS = 1
 FLUSH_POLL_S = 0.01
+MESSAGES_AT_ONCE = 256
+"""A flood on one connection keeps the others waiting for no more than this many."""
 
 Deliver = Callable[[str, bytes, bool], None]
-"""Takes a message's topic, its payload, and whether it was a retained one."""
+"""Takes a message's topic, its payload, and whether it was a retained one. It must not send."""
 
 
 class Client(aiomqtt.Client):
@@ -24,12 +27,17 @@ class Client(aiomqtt.Client):
         super().__init__(*arguments, **options)
         self._deliver = deliver
         self._thread = threading.get_ident()
-        self._unacknowledged = 0
+        self._unacknowledged = self._delivered = 0
+        self._about_to_write = self._awaits_room = False
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
         """Publish without waiting. Messages keep their order."""
         self._unacknowledged += 1
-        self._client.publish(topic, payload, QOS, retain)
+        self._about_to_write = True
+        try:
+            self._client.publish(topic, payload, QOS, retain)
+        finally:
+            self._write()
 
     def subscribe_again(self, filters: list[str]) -> None:
         self._client.subscribe([(topic_filter, QOS) for topic_filter in filters])
@@ -43,29 +51,62 @@ class Client(aiomqtt.Client):
         while self._unacknowledged and not self._disconnected.done():
             await asyncio.sleep(FLUSH_POLL_S)
 
+    def _read(self, sock: Any) -> None:
+        """Take in all that has come, and then acknowledge it."""
+        self._about_to_write = True
+        most = self._delivered + MESSAGES_AT_ONCE
+        try:
+            while sock.fileno() >= 0:
+                before = self._delivered
+                self._client.loop_read()
+                # What TLS has decrypted already would not wake the loop again.
+                decrypted = isinstance(sock, ssl.SSLSocket) and sock.pending()
+                if not decrypted and not before < self._delivered < most:
+                    break
+        except Exception as error:
+            self._fail(error)
+        self._write()
+
+    def _write(self) -> None:
+        """Write now, and watch the socket only if that is not enough."""
+        client = self._client
+        try:
+            if client.want_write():
+                client.loop_write()
+        except Exception as error:
+            self._fail(error)
+        self._about_to_write = False
+        if client.want_write() and not self._awaits_room and (sock := client.socket()):
+            self._awaits_room = True
+            self._loop.add_writer(sock.fileno(), self._write)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._disconnected.done():
+            self._disconnected.set_exception(error)
+
     def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
+        self._delivered += 1
         self._deliver(message.topic, bytes(message.payload), bool(message.retain))
 
     def _on_publish(self, *_: Any, **__: Any) -> None:
         self._unacknowledged -= 1
 
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_reader(sock.fileno(), self._read, sock)
+                self._misc_task = self._loop.create_task(self._misc_loop())
+
+        self._loop.call_soon_threadsafe(watch)
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """Write at the next turn of the loop, and watch the socket only if that is not enough."""
+        if threading.get_ident() != self._thread:  # `connect` runs in a thread of its own
+            self._loop.call_soon_threadsafe(self._write)
+        elif not self._about_to_write:
+            self._loop.call_soon(self._write)
 
-        def write() -> None:
-            try:
-                client.loop_write()
-            except Exception as error:
-                if not self._disconnected.done():
-                    self._disconnected.set_exception(error)
-
-        def start() -> None:
-            write()
-            # A socket that has closed meanwhile may have passed its number to another one.
-            if client.want_write() and sock.fileno() >= 0:
-                self._loop.add_writer(sock.fileno(), write)
-
-        if threading.get_ident() == self._thread:
-            self._loop.call_soon(start)
-        else:  # `connect` runs in a thread of its own
-            self._loop.call_soon_threadsafe(start)
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """paho calls this once all is written, and before it closes the socket."""
+        if self._awaits_room:
+            self._awaits_room = False
+            self._loop.remove_writer(sock.fileno())

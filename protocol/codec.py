@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from pydantic import ValidationError
 
-from protocol.messages import KINDS, Command, Message, Setpoints
+from protocol.messages import KINDS, Command, Message, Setpoints, Status
 from protocol.timing import Timing
 
 _PATTERNS = [
@@ -14,6 +14,8 @@ _PATTERNS = [
     for kind in KINDS
     for topic_filter in kind.filters()
 ]
+_BROADCASTS = Command, Status
+_SHARED_BYTES = 4096
 
 
 class Dropped(Exception):
@@ -41,6 +43,12 @@ def decode(topic: str, payload: bytes) -> Message:
         raise Dropped("malformed")
     if len(payload) > kind.MAX_BYTES:
         raise Dropped("oversized")
+    if kind in _BROADCASTS and len(payload) <= _SHARED_BYTES:
+        return _validated_once(kind, topic, payload)
+    return _validated(kind, topic, payload)
+
+
+def _validated(kind: type[Message], topic: str, payload: bytes) -> Message:
     try:
         message = kind.model_validate_json(payload, strict=True)
     except ValidationError:
@@ -49,6 +57,10 @@ def decode(topic: str, payload: bytes) -> Message:
     if message.topic != topic:
         raise Dropped("foreign")
     return message
+
+
+# Hosts that share a process all get the same broadcast, and none of them changes it.
+_validated_once = lru_cache(maxsize=16)(_validated)
 
 
 @lru_cache(maxsize=4096)

@@ -14,11 +14,13 @@ from protocol.parts import (
     Curve,
     Index,
     LaneCommand,
+    LaneRecap,
     LaneSetpoints,
     LaneSnapshot,
     LaneState,
     Node,
     NodeRange,
+    Points,
     Record,
     Role,
     Span,
@@ -87,10 +89,6 @@ class Status(Message):
     """How many steps are done."""
     detail: str = ""
     """Who is missing, or why the run ended early."""
-
-    def current_step(self) -> int:
-        """The first step that still matters: by the clock in real time, else the next to judge."""
-        return max(self.judged, self.timing.current_step())
 
     @property
     def over(self) -> bool:
@@ -238,6 +236,18 @@ class State(Message):
         return self.first_step + len(self.p_ref_mw)
 
 
+class Recap(Message):
+    """The run so far, for an observer that comes late. protocol.history makes and reads it."""
+
+    TOPIC = "grid/recap"
+
+    end_step: Index = Field(ge=1)
+    bin_steps: Index = Field(ge=1)
+    """Each series holds its lowest and its highest point of every this many steps."""
+    series: dict[str, Points]
+    lanes: dict[str, LaneRecap]
+
+
 class Snapshot(Message):
     """The latest step in full, at most twice a second, and the last step of the run."""
 
@@ -265,6 +275,7 @@ KINDS: tuple[type[Message], ...] = (
     Command,
     Setpoints,
     State,
+    Recap,
     Snapshot,
     Summary,
 )

@@ -1,6 +1,7 @@
 """How steps, intervals and the wall clock relate. Every role uses this one definition."""
 
 import time
+from functools import lru_cache
 from math import floor
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -22,7 +23,7 @@ class Timing(BaseModel):
     """In real time, when step 0 starts. None until every role is there."""
 
     def time_s(self, step: int) -> float:
-        return round(step * self.step_s, 9)
+        return _time_s(step, self.step_s)
 
     def interval_of(self, step: int) -> int:
         return int(self.time_s(step) // self.interval_s)
@@ -32,11 +33,7 @@ class Timing(BaseModel):
 
     def interval_end(self, step: int) -> int:
         """The first step that is past the interval of `step`, or past the run."""
-        later = self.interval_of(step) + 1
-        end = max(step + 1, int(later * self.interval_s / self.step_s) - 1)
-        while end < self.steps and self.interval_of(end) < later:
-            end += 1
-        return min(end, self.steps)
+        return _interval_end(step, self.steps, self.step_s, self.interval_s)
 
     def steps_within(self, span_s: float) -> int:
         """How many steps, and at least one, something lasts that is held for `span_s`."""
@@ -54,3 +51,18 @@ class Timing(BaseModel):
     def wall_s_until(self, step: float) -> float:
         """Seconds of the wall clock until `step` starts; negative once it has."""
         return (step - self.clock_steps()) * self.step_s / (self.speed or 1.0)
+
+
+# Every message of a step asks these two the same, and rounding to decimals is slow.
+@lru_cache(maxsize=64)
+def _time_s(step: int, step_s: float) -> float:
+    return round(step * step_s, 9)
+
+
+@lru_cache(maxsize=64)
+def _interval_end(step: int, steps: int, step_s: float, interval_s: float) -> int:
+    later = _time_s(step, step_s) // interval_s + 1
+    end = max(step + 1, int(later * interval_s / step_s) - 1)
+    while end < steps and _time_s(end, step_s) // interval_s < later:
+        end += 1
+    return min(end, steps)
