@@ -18,6 +18,7 @@ from protocol.link import ASK_AGAIN_S, Link, Wire
 from protocol.member import Member, take_part
 from protocol.messages import Capacities, Command, Message, Plan, State, Status
 from protocol.shelf import Shelf
+from protocol.timing import Timing
 
 BLOCKS_IN_FLIGHT = 4
 SHORTEST_PATIENCE_S = 0.1
@@ -37,6 +38,12 @@ async def serve_aggregator(wire: Wire, setup: AggregatorSetup) -> None:
     filters = [*Plan.filters(), *Capacities.filters(), *State.filters()]
     link = Link(wire, filters, "aggregator", setup.name)
     await take_part(link, partial(_Aggregator, setup=setup))
+
+
+def next_block(first: int, window: int, timing: Timing) -> range:
+    """The steps that one command covers in lock step. It ends where its interval does."""
+    size = max(1, window // BLOCKS_IN_FLIGHT)
+    return range(first, min(first - first % size + size, timing.interval_end(first)))
 
 
 class _Aggregator(Member):
@@ -108,18 +115,17 @@ class _Aggregator(Member):
     def _fill_window(self, commander: Commander) -> float:
         timing = self.status.timing
         window = 1 if commander.closed_loop else timing.window_steps
-        block = max(1, window // BLOCKS_IN_FLIGHT)
         while (first := max(self._next_step, self._judged)) < timing.steps:
-            end = min(first - first % block + block, timing.interval_end(first))
-            if end > self._judged + window:
+            steps = next_block(first, window, timing)
+            if steps.stop > self._judged + window:
                 break
             if (capacities := self._capacities_at(first)) is None:
                 return ASK_AGAIN_S
             if not self._in_flight:
                 self._waiting_since = time.monotonic()
-            self._in_flight.append(commander.command(range(first, end), capacities))
+            self._in_flight.append(commander.command(steps, capacities))
             self._send(self._in_flight[-1])
-            self._next_step = end
+            self._next_step = steps.stop
         return inf
 
     def _resend_if_stalled(self) -> float:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Generic, ParamSpec, TypeVar
 
@@ -32,7 +33,8 @@ def isolated(
 ) -> Measured[Result]:
     """The function, its arguments and its result have to pickle."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measured, function, *args, **kwargs).result()
+        call: Callable[[], Result] = partial(function, *args, **kwargs)
+        return pool.submit(partial(measured, call)).result()
 
 
 def measured(

@@ -2,9 +2,7 @@
 
 import asyncio
 import csv
-import getpass
 import json
-import socket
 import subprocess
 import threading
 import time
@@ -16,6 +14,7 @@ from unittest.mock import patch
 import aiomqtt
 
 from aggregator.service import serve_aggregator
+from benchmarks.mosquitto import Mosquitto, free_port  # noqa: F401 (for the tests)
 from cosim.results.recorder import FolderRecorder
 from cosim.scenario import Scenario
 from cosim.setups.dso import dso_setup
@@ -51,43 +50,10 @@ async def until(condition, what):
     await asyncio.to_thread(wait_until, condition, what)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-class LocalMosquitto:
-    """On loopback and without persistence, so that it comes back empty."""
-
-    def __init__(self, folder, settings="allow_anonymous true"):
-        self.port = free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
-        self._program = require_program("mosquitto")
-        self._config = folder / "mosquitto.conf"
-        self._config.write_text(
-            f"user {getpass.getuser()}\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
-            f"log_dest none\nlistener {self.port} 127.0.0.1\n{settings}\n"
-        )
-
-    def __enter__(self):
-        self.start()
-        return self
-
-    def __exit__(self, *_):
-        self.kill()
-
-    def start(self):
-        self._process = subprocess.Popen([self._program, "-c", self._config])
-        wait_until(self._listens, "Mosquitto")
-
-    def kill(self):
-        self._process.kill()
-        self._process.wait()
-
-    def _listens(self):
-        assert self._process.poll() is None, "Mosquitto has stopped"
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+class LocalMosquitto(Mosquitto):
+    def __init__(self, *arguments, **options):
+        require_program("mosquitto")
+        super().__init__(*arguments, **options)
 
 
 @contextmanager

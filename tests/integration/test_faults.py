@@ -56,7 +56,7 @@ def test_mosquitto_killed_and_restarted_empty_changes_nothing(tmp_path):
             assert asyncio.run(shaken(stage, mosquitto)).contents() == calm.play().contents()
 
 
-@pytest.mark.parametrize("kind", ["embedded", "mosquitto"])
+@pytest.mark.parametrize("kind", [pytest.param("embedded", marks=pytest.mark.slow), "mosquitto"])
 def test_no_guarded_lane_violates_while_everything_goes_wrong(tmp_path, kind):
     """The ranges shrink and grow, so a setpoint that outlived its interval would be caught."""
 

@@ -8,7 +8,8 @@ import pytest
 from feederflex import InputError
 from protocol.endpoint import Endpoint
 from protocol.link import Link, Wire
-from tests.stage import LocalMosquitto, until
+from protocol.session import Session
+from tests.stage import PATIENCE_S, LocalMosquitto, until
 from tests.support import require_program
 
 PASSWORD = "c0rrect h@rse"
@@ -40,11 +41,9 @@ def port(folder):
 def connect(endpoint):
     async def attempt():
         async with Link(Wire(endpoint), []) as link:
-            listening = asyncio.ensure_future(link.receive(60))
-            await until(lambda: link.connected or listening.done(), "an answer")
-            while not link.connected:
-                await link.receive(0.05)
-            listening.cancel()
+            async with asyncio.timeout(PATIENCE_S):
+                while not link.connected:
+                    await link.receive(0.05)
             return link.connected
 
     return asyncio.run(attempt())
@@ -83,3 +82,23 @@ def test_a_password_file_is_read_without_its_line_end(cli, port, folder):
     secure = "--broker", f"mqtts://127.0.0.1:{port}", "--ca-file", folder / "broker.pem"
     outcome = cli("der", *login, *secure, "--timeout", 2)
     assert (outcome.code, "waited 2 s for the grid simulator" in outcome.err) == (1, True)
+
+
+def test_more_than_a_socket_holds_arrives_whole_and_in_order_through_tls(port, folder):
+    """Writes block part of the way, and reads leave decrypted bytes that wake no loop."""
+    endpoint = Endpoint("127.0.0.1", port, True, "der", PASSWORD, folder / "broker.pem")
+    sent = [b"large" * 3_000_000, *(b"%d" % number for number in range(2000))]
+    received = []
+
+    async def echo():
+        session = Session(endpoint, ["echo"], lambda _, payload, __: received.append(payload))
+        task = asyncio.create_task(session.run())
+        await until(lambda: session.connected, "the broker")
+        for payload in sent:
+            session.publish("echo", payload)
+        await until(lambda: len(received) >= len(sent), "the echo")
+        session.close()
+        await task
+
+    asyncio.run(echo())
+    assert received == sent
