@@ -1,6 +1,7 @@
 """The buses and branches that a verdict speaks of, with their names and limits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from grid_model.elements import BRANCH_ENDS, rated_currents_ka
 from grid_model.limits import Limits
 from grid_model.network import Network
+from grid_model.topology import SWITCHED_TABLES
 from grid_model.voltage_limits import voltage_limits
 from grid_sim.flows import Indices
 from grid_sim.verdict import Floats
@@ -35,6 +37,8 @@ class Elements:
     """Two positions in `buses` for each branch. One with a dead end has its live end twice."""
     rated: NDArray[np.bool_]
     """Whether each branch has a rating."""
+    opened: NDArray[np.bool_]
+    """Whether a switch cuts each branch at either of its two ends."""
 
 
 def list_elements(network: Network, limits: Limits) -> Elements:
@@ -42,7 +46,7 @@ def list_elements(network: Network, limits: Limits) -> Elements:
     buses = net.bus.index[net.bus.in_service]
     bounds = voltage_limits(network, limits).loc[buses]
 
-    branches, labels, ends, rated = {}, [], [], []
+    branches, labels, ends, rated, opened = {}, [], [], [], []
     for table, (first, *others) in BRANCH_ENDS.items():
         frame = net[table]
         shown = _in_service(frame, table) & frame[[first, *others]].isin(buses).any(axis=1)
@@ -54,6 +58,7 @@ def list_elements(network: Network, limits: Limits) -> Elements:
             labels += [names[index] for index in rows.index]
             ends.append(rows[[first, other]].to_numpy(np.int64))
             rated.append(has_rating)
+            opened.append(_is_cut(net, table, rows[first]) | _is_cut(net, table, rows[other]))
     return Elements(
         buses=buses.to_numpy(np.int64),
         bus_labels=tuple(network.label(bus) for bus in buses),
@@ -63,6 +68,7 @@ def list_elements(network: Network, limits: Limits) -> Elements:
         branch_labels=tuple(labels),
         branch_ends=_positions(buses, np.concatenate(ends)),
         rated=np.concatenate(rated),
+        opened=np.concatenate(opened),
     )
 
 
@@ -70,6 +76,13 @@ def _in_service(frame: pd.DataFrame, table: str) -> pd.Series:
     if table == "switch":
         return (frame.et == "b") & frame.closed.astype(bool)
     return frame.in_service.astype(bool)
+
+
+def _is_cut(net: Any, table: str, ends: pd.Series) -> NDArray[np.bool_]:
+    switches = net.switch[~net.switch.closed.astype(bool)]
+    switches = switches[switches.et.map(SWITCHED_TABLES) == table]
+    cuts = set(zip(switches.element, switches.bus, strict=True))
+    return np.array([end in cuts for end in ends.items()], bool)
 
 
 def _positions(buses: pd.Index, ends: Indices) -> Indices:

@@ -224,6 +224,8 @@ class _Grid:
         elapsed_s = time.monotonic() - (self._started_at or inf)
         self._herald.note(phase=phase, detail=detail, judged=self._simulation.steps)
         summary = self._summary()
+        for recap in self._worker.chronicle.recaps():
+            self._link.publish(recap)
         if snapshots := self._simulation.snapshots():
             self._link.publish(messages.Snapshot(lanes=snapshots))
         self._link.publish(messages.Summary(summary=summary))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from grid_sim.chronicle import Chronicle
 from grid_sim.collector import Frame
 from grid_sim.recording import Recorder
 from grid_sim.simulation import Simulation
@@ -23,6 +24,7 @@ class Worker:
         self, simulation: Simulation, recorder: Recorder, summary: Callable[[], dict[str, Any]]
     ) -> None:
         self.batch_steps = 4
+        self.chronicle = Chronicle()
         self._simulation, self._recorder, self._summary = simulation, recorder, summary
         self._thread = ThreadPoolExecutor(1)
         self._recorded: Capacities | None = None
@@ -44,7 +46,8 @@ class Worker:
                 self._recorded = frame.capacities
                 self._recorder.add_capacities(frame.capacities)
         self._recorder.add_outcomes(outcomes)
-        messages: list[Message] = [self._simulation.state(outcomes)]
+        state = self._simulation.state(outcomes)
+        messages: list[Message] = [state, *self.chronicle.add(state)]
         now = time.monotonic()
         if now >= self._snapshot_at:
             self._snapshot_at = now + SNAPSHOT_EVERY_S

@@ -114,6 +114,30 @@ class LaneState(Record):
     """By aggregator, at the last of these steps."""
 
 
+class Points(Record):
+    """Some steps of one series, in order. None stands where it has no value."""
+
+    steps: list[Index]
+    values: list[float | None]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.steps) != len(self.values) or self.steps != sorted(self.steps):
+            raise ValueError("a series needs its steps in order, and a value for each")
+        return self
+
+
+class LaneRecap(Record):
+    """The figures are over every step so far, as in summary.json."""
+
+    violations: Index
+    v_min_pu: float | None
+    v_max_pu: float | None
+    max_loading: float | None
+    rmse_mw: float
+    series: dict[str, Points]
+
+
 class LaneSnapshot(Record):
     """One step in full. The lists follow the feeder's buses and branches, and the plan's nodes."""
 
@@ -146,4 +170,6 @@ class Branch(Record):
     from_bus: Index
     """A position in the feeder's list of buses."""
     to_bus: Index
-    """The same as `from_bus` for a branch that is open at one end."""
+    """The same as `from_bus` for a branch whose other end has no supply."""
+    open: bool = False
+    """Whether a switch cuts it, as one does the tie of an open ring."""

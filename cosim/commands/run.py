@@ -21,9 +21,6 @@ from feederflex import InputError
 if TYPE_CHECKING:
     from cosim.dashboard.server import Dashboard
 
-LINGER_S = 2.0
-"""Time for an open page to fetch the end of the run."""
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_folder_flags(parser)
@@ -86,14 +83,11 @@ def _dashboard(port: int | None) -> Iterator["Dashboard"]:
     with dashboard:
         print(f"The dashboard is at {dashboard.url}", file=sys.stderr, flush=True)
         yield dashboard
-        sys.stdout.flush()
-        stays = sys.stdout.isatty()
-        with suppress(KeyboardInterrupt):
-            if stays:
-                print(f"The dashboard stays at {dashboard.url} until Ctrl-C.", file=sys.stderr)
-            time.sleep(LINGER_S)
-            while stays:
-                time.sleep(LINGER_S)
+        if sys.stdout.isatty():
+            with suppress(KeyboardInterrupt):
+                print(f"The dashboard stays at {dashboard.url} until Ctrl-C.")
+                while True:
+                    time.sleep(60)
 
 
 def _interrupt() -> None:

@@ -1,6 +1,7 @@
 """The dashboard's routes. Only `/` and `/healthz` are meant for anyone but the page itself."""
 
 import json
+import time
 from collections.abc import Callable
 from hashlib import blake2s
 from ipaddress import ip_address
@@ -17,7 +18,7 @@ from cosim.pictures.page import PAGE_SCRIPT, page, plotly_script
 
 _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
 _POLICY = "script-src 'self'; connect-src 'self'"
-_LOST = "The dashboard is not answering, so this page is out of date. It keeps trying."
+_LOST = "The dashboard's server is not answering. This is the last that it sent."
 
 
 def dashboard_app(watcher: Watcher, *, local_only: bool) -> Starlette:
@@ -84,9 +85,11 @@ class _Feed:
                 digest = blake2s(content.encode(), digest_size=8).hexdigest()
                 self._panels.append((panel.name, digest, content))
             self._revision = revision
+        self._watcher.shown_at = time.monotonic()
         entries = (
             f'["{name}","{digest}",{"null" if digest in known else content}]'
             for name, digest, content in self._panels
         )
-        epoch = json.dumps(self._watcher.run.status.epoch if self._watcher.run else "")
-        return f'{{"epoch":{epoch},"panels":[{",".join(entries)}]}}'
+        status = self._watcher.run.status if self._watcher.run else None
+        run = json.dumps({"epoch": status and status.epoch, "over": status and status.over})
+        return f'{{"run":{run},"panels":[{",".join(entries)}]}}'

@@ -29,8 +29,9 @@
       Plotly.purge(panel.querySelector(".chart"));
       panel.remove();
     }
-    if (answer.epoch !== epoch) ["time", "map"].forEach(page.unzoom);
-    epoch = answer.epoch;
+    if (answer.run.epoch !== epoch) ["time", "map"].forEach(page.unzoom);
+    epoch = answer.run.epoch;
+    main.classList.toggle("over", Boolean(answer.run.over));
     const charts = [];
     for (const [position, [name, digest, content]] of answer.panels.entries()) {
       const panel = page.section(name);

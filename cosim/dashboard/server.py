@@ -20,7 +20,7 @@ from protocol.session import stop_tasks
 
 LOOPBACK = "127.0.0.1"
 CATCH_UP_S = 5.0
-"""How long a run waits for the dashboard to connect, and to hear of the run's end."""
+"""How long a run waits for the dashboard to connect, and for it and its page to see the end."""
 
 
 class Dashboard:
@@ -88,6 +88,10 @@ def watching(dashboard: Dashboard, wire: Wire) -> Iterator[None]:
     finally:
         try:
             wait_until(lambda: not (run := watcher.run) or run.is_complete or not watcher.connected)
+            # The server may stop next, so a page that is open gets to fetch the end.
+            ended_at = time.monotonic()
+            if ended_at - watcher.shown_at < 2 * CATCH_UP_S:
+                wait_until(lambda: watcher.shown_at > ended_at)
         finally:
             watch.cancel()
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from cosim.dashboard.attendance import Attendance
-from cosim.pictures.history import History
 from cosim.pictures.scene import Moment, Scene, Site
 from protocol import messages
-from protocol.messages import Capacities, Message, Plan, State, Status
+from protocol.history import History
+from protocol.messages import Capacities, Message, Plan, Recap, State, Status
 from protocol.parts import LaneSnapshot, Record
 from protocol.topics import SLOTS
 
@@ -19,6 +19,7 @@ KINDS: tuple[type[Message], ...] = (
     messages.Assignment,
     Capacities,
     State,
+    Recap,
     messages.Snapshot,
     messages.Summary,
 )
@@ -56,6 +57,7 @@ class RunView:
         self._whole = History(self._lanes, BINS)
         self._recent = History(self._lanes, BINS, last=RECENT_STEPS)
         self._violations = dict.fromkeys(self._lanes, 0)
+        self._state: State | None = None
         self._intervals: dict[int, Capacities] = {}
         self._moments: dict[str, Moment] = {}
 
@@ -78,6 +80,8 @@ class RunView:
             self.status = message
         elif isinstance(message, State):
             self._take_state(message)
+        elif isinstance(message, Recap):
+            self._take_recap(message)
         elif isinstance(message, messages.Snapshot):
             self._take_snapshots(message.lanes)
         elif isinstance(message, Capacities):
@@ -104,6 +108,7 @@ class RunView:
             step_s=self.status.timing.step_s,
             history=self._recent if recent else self._whole,
             lanes=self.summary["strategies"] if self.summary else lanes,
+            missed=self._whole.missed,
             moments={
                 lane: moment
                 for lane, moment in self._moments.items()
@@ -119,17 +124,41 @@ class RunView:
         self._plan, self._feeder = plan, feeder
 
     def _take_state(self, state: State) -> None:
-        lanes = {name: dict(lane) for name, lane in state.lanes.items()}
-        columns = [*dict(state).values(), *(c for lane in lanes.values() for c in lane.values())]
-        lengths = {len(column) for column in columns if isinstance(column, list)}
-        if lanes.keys() != set(self._lanes) or len(lengths) > 1:
-            raise ValueError("a state needs every lane, and one entry a step")
-        if state.end_step > self.status.timing.steps:
-            raise ValueError("a state cannot be for a step past the run")
-        if state.end_step > self.steps:
-            self._violations = {name: lane.violations for name, lane in state.lanes.items()}
-            for history in self._whole, self._recent:
-                history.add(state.first_step, dict(state), lanes)
+        parts = state, *state.lanes.values()
+        lengths = {len(field) for part in parts for _, field in part if isinstance(field, list)}
+        self._check(state)
+        if len(lengths) > 1:
+            raise ValueError("a state needs one entry a step")
+        if state.end_step > self._recent.end_step:
+            self._state = state
+            self._count(state)
+            self._whole.add_states([state])
+            self._recent.add_states([state])
+
+    def _take_recap(self, recap: Recap) -> None:
+        """It fills in what came before this observer, or while it was cut off."""
+        self._check(recap)
+        if not self._whole.missed and recap.end_step <= self.steps:
+            return
+        filled = self._continued(History.from_recap(recap, BINS))
+        if filled.missed <= self._whole.missed:
+            self._count(recap)
+            self._whole = filled
+            if not filled.thinned:
+                self._recent = self._continued(History.from_recap(recap, BINS, RECENT_STEPS))
+
+    def _continued(self, history: History) -> History:
+        if self._state:
+            history.add_states([self._state])
+        return history
+
+    def _check(self, message: State | Recap) -> None:
+        if message.lanes.keys() != set(self._lanes) or message.end_step > self.status.timing.steps:
+            raise ValueError("the lanes or the steps are not those of this run")
+
+    def _count(self, message: State | Recap) -> None:
+        for name, lane in message.lanes.items():
+            self._violations[name] = max(self._violations[name], lane.violations)
 
     def _take_snapshots(self, snapshots: dict[str, LaneSnapshot]) -> None:
         fit = self.site is None or all(map(self.site.fits, snapshots.values()))

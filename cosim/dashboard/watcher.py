@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from math import inf
 
 from cosim.dashboard.view import KINDS, RECENT_STEPS, RunView
 from cosim.pictures import panels
@@ -22,6 +23,8 @@ SILENCE_S = 3 * HEARTBEAT_S
 class Watcher:
     def __init__(self) -> None:
         self.run: RunView | None = None
+        self.shown_at = -inf
+        """When a page last asked for the panels."""
         self._link: Link | None = None
         self._messages = 0
         self._heard_at = 0.0
@@ -66,7 +69,7 @@ class Watcher:
             yield Panel("verdict", joined([waiting, notices(self._warnings())]), kind="bare")
             return
         yield _masthead(run, scene, recent)
-        partial = scene.history.missed and not run.summary
+        partial = scene.missed and not run.summary
         remark = "Voltage, loading and error are of the steps in the charts." if partial else ""
         yield panels.opening(scene, self._warnings(), _certificate(run), remark)
         yield from panels.timelines(scene)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim.pictures.history import Floats
 from cosim.pictures.places import strokes
 from cosim.pictures.scene import Site
 from cosim.pictures.style import INK, VIOLATION, Chart, Trace, chart, numbers, plain
 from grid_model.limits import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
+from protocol.history import Floats
 from protocol.parts import LaneSnapshot
 
 GREY = "#aab2bd"
@@ -30,8 +30,9 @@ def map_chart(site: Site, snapshot: LaneSnapshot) -> Chart:
     size, width = float(np.clip(70 / count**0.5, 3.5, 11)), 1.6 if count < LARGE else 1.0
     loadings = np.nan_to_num(np.array(snapshot.loadings, float))
     overloaded, rated = site.overloaded(snapshot), bool(loadings.any())
+    opened = np.array([branch.open for branch in site.feeder.branches], bool)
     classes = [
-        ("loaded below 50 %", GREY, 1.0, np.full(len(loadings), True)),
+        ("load to 50 %", GREY, 1.0, ~opened),
         ("50 to 80 %", "#9e7fc8", 1.8, (loadings >= 0.5) & (loadings < 0.8)),
         ("80 to 100 %", "#54278f", 2.6, (loadings >= 0.8) & ~overloaded),
         ("overloaded", VIOLATION, 3.4, overloaded),
@@ -41,13 +42,14 @@ def map_chart(site: Site, snapshot: LaneSnapshot) -> Chart:
         for name, colour, weight, _ in classes
     ]
     lines = [_branches(site, each[-1]) | style for each, style in zip(classes, styles, strict=True)]
-    cross = {"name": "outside its limits", "mode": "markers"}
+    cross = {"name": "past a limit", "mode": "markers"}
     # The legend is the same at every step, so that the map beneath it stays in place.
     keys = [cross | {"marker": {"symbol": "x", "size": 10, "color": INK}}, *(styles * rated)]
     beneath = len(lines) if count < LARGE else 1  # a crowd of buses would hide the loaded branches
     hidden = {"visible": False}
     return chart(
         [
+            _open_branches(site, opened),
             *lines[:beneath],
             *_buses(site, snapshot, size),
             *lines[beneath:],
@@ -95,6 +97,20 @@ def _branches(site: Site, chosen: Any) -> Trace:
     return {"x": numbers(x), "y": numbers(y), "hoverinfo": "skip", "showlegend": False}
 
 
+def _open_branches(site: Site, opened: Any) -> Trace:
+    ends, breaks = site.branch_ends[opened], np.full(np.count_nonzero(opened), np.nan)
+    x, y = (np.column_stack([each[ends], breaks]) for each in (site.places.x, site.places.y))
+    return {
+        "name": "open",
+        "x": numbers(x.ravel().tolist()),
+        "y": numbers(y.ravel().tolist()),
+        "mode": "lines",
+        "line": {"color": GREY, "width": 1, "dash": "dot"},
+        "hoverinfo": "skip",
+        "legendrank": 2000,
+    }
+
+
 def _with_corners(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """In a tree, a branch runs down from its parent, and then across."""
     between = np.arange(1, len(x))
@@ -109,7 +125,7 @@ def _branch_marks(site: Site, snapshot: LaneSnapshot) -> Iterator[Trace]:
     if site.places.kind == "tree":
         y = np.take_along_axis(y, x.argmax(axis=1)[:, None], axis=1)
     overloaded = site.overloaded(snapshot)
-    within = np.flatnonzero(np.isfinite(loadings) & ~overloaded)
+    within = np.flatnonzero((loadings > 0) & ~overloaded)
     most_loaded = within[np.argsort(-loadings[within])[:LARGE]]
     triangle = {"symbol": "triangle-up", "size": 9, "color": VIOLATION}
     triangle["line"] = {"color": "white", "width": 0.8}

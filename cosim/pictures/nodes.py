@@ -52,12 +52,15 @@ class NodeView:
         places, named = list(range(1, count + 1)), count <= MOST_NAMED
         traces = [self._bars(places) if named else self._stairs(places)]
         labels = [plain(node.bus) for node in self._ranges]
-        for (lane, p_mw), symbol in zip(self._setpoints.items(), cycle(_SYMBOLS)):
+        # Side by side within the bar, so that equal setpoints do not hide each other
+        shifts = np.linspace(-0.4, 0.4, len(self._setpoints) + 2)[1:-1] * named
+        for (lane, p_mw), shift, symbol in zip(self._setpoints.items(), shifts, cycle(_SYMBOLS)):
             marker: dict[str, Any] = {"color": self._scene.colours[lane], "symbol": symbol}
             rim = {"color": "white", "width": 1}
             marker |= {"size": 10, "line": rim} if named else {"size": 3}
             traces.append(
-                {"name": plain(lane, 32), "x": places, "y": numbers(p_mw, 9), "text": labels}
+                {"name": plain(lane, 32), "text": labels}
+                | {"x": numbers(np.add(places, shift).tolist()), "y": numbers(p_mw, 9)}
                 | {"mode": "markers", "marker": marker}
                 | {"hovertemplate": "%{text}<br>%{y:.4g} MW<extra></extra>"}
             )
@@ -110,7 +113,7 @@ class NodeView:
             "x": places,
             "base": [node.p_min_mw for node in self._ranges],
             "y": [node.p_max_mw - node.p_min_mw for node in self._ranges],
-            "width": 0.55,
+            "width": 0.62,
             "marker": {"color": BAND, "line": {"color": BAND_EDGE, "width": 1}},
             "hovertext": self._hovers(),
             "hoverinfo": "text",

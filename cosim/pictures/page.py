@@ -4,7 +4,7 @@ from base64 import b64encode
 from collections.abc import Iterable
 from hashlib import sha256
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from cosim.pictures.markup import Html, joined, tag
 from cosim.pictures.panels import Panel
@@ -31,10 +31,17 @@ def script_hash(script: str) -> str:
     return f"'sha256-{b64encode(sha256(script.encode()).digest()).decode()}'"
 
 
+def short_name(network: str) -> str:
+    """A file's name without its folder, as any system writes it."""
+    return PureWindowsPath(network).name or network
+
+
 def masthead(network: str, *details: str) -> Panel:
     brand = tag("span", "feederflex", class_="brand")
     parts = (tag("span", detail, class_="detail") for detail in details if detail)
-    return Panel("masthead", tag("header", brand, tag("h1", network), *parts), kind="bare")
+    return Panel(
+        "masthead", tag("header", brand, tag("h1", short_name(network)), *parts), kind="bare"
+    )
 
 
 def page(title: str, policy: str, panels: Iterable[Panel], *after: Html) -> str:
@@ -47,8 +54,9 @@ def page(title: str, policy: str, panels: Iterable[Panel], *after: Html) -> str:
         tag("style", Html(_STYLE.read_text(encoding="utf-8"))),
     ]
     no_script = tag("noscript", tag("p", "The charts need JavaScript.", class_="notice"))
-    body = tag("body", no_script, tag("main", *map(_section, panels)), *after)
-    return "<!doctype html>\n" + tag("html", tag("head", *head), body, lang="en") + "\n"
+    content = tag("head", *head), "<body>", no_script, tag("main", *map(_section, panels)), *after
+    # Joined once, since each `tag` would copy plotly.js again.
+    return "".join(['<!doctype html>\n<html lang="en">', *content, "</body></html>\n"])
 
 
 def _section(panel: Panel) -> Html:

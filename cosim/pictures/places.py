@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from cosim.pictures.history import Floats
+from protocol.history import Floats
 from protocol.messages import Feeder
 
 LOCATED_SHARE = 0.8
@@ -24,7 +24,7 @@ class Places:
 
 def place_buses(feeder: Feeder) -> Places:
     neighbours: list[list[int]] = [[] for _ in feeder.buses]
-    for branch in feeder.branches:
+    for branch in (each for each in feeder.branches if not each.open):
         neighbours[branch.from_bus].append(branch.to_bus)
         neighbours[branch.to_bus].append(branch.from_bus)
     points = np.array([(bus.x, bus.y) for bus in feeder.buses], float).reshape(-1, 2)

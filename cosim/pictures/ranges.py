@@ -70,7 +70,8 @@ def plot_capacities(
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
         # The bundled font lacks some scripts. An SVG keeps the text, for the viewer's own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(10, sum(heights_in) + 0.4), layout="constrained")
+        figure = Figure(figsize=(10, sum(heights_in) + 0.4))
+        figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
         panels = figure.subfigures(len(heights_in), height_ratios=heights_in, squeeze=False).ravel()
         draw_ranges = _named_ranges if count <= MOST_NAMED else _many_ranges
         draw_ranges(panels[0].subplots(), capacities)
@@ -120,12 +121,12 @@ def _named_ranges(axes: "Axes", capacities: "Capacities") -> None:
 
 def _many_ranges(axes: "Axes", capacities: "Capacities") -> None:
     ends = np.array([(node.p_min_mw, node.p_max_mw) for node in capacities.nodes])
-    ends = ends[np.argsort(ends[:, 0] - ends[:, 1], kind="stable")]
+    ends = ends[np.argsort(-ends[:, 1], kind="stable")]
     edges = np.arange(len(ends) + 1) + 0.5
     axes.stairs(ends[:, 1], edges, fill=True, color=ORANGE, label="upper end")
     axes.stairs(ends[:, 0], edges, fill=True, color=BLUE, label="lower end")
-    axes.set(xlabel="DER nodes, the widest range first", ylabel="Injection (MW)")
-    axes.set_xlim(edges[0], edges[-1])
+    axes.set(xlabel="DER nodes, by their upper end", ylabel="Injection (MW)")
+    axes.margins(x=0.01)
     usual = float(np.quantile(np.abs(ends), 0.9))
     if 0 < 10 * usual < np.abs(ends).max():  # a few large nodes would flatten the rest
         linear = 10.0 ** np.ceil(np.log10(usual))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.pictures.history import Floats, History
 from cosim.pictures.places import Places, place_buses
 from cosim.pictures.style import lane_colours, plain
 from grid_model.limits import TOLERANCE
+from protocol.history import Floats, History
 from protocol.messages import Capacities, Feeder
 from protocol.parts import LaneSnapshot, Node
 
@@ -85,6 +85,8 @@ class Scene:
     lanes: dict[str, dict[str, Any]]
     """Each lane's figures as summary.json has them. While a run lasts, only the main ones."""
     moments: dict[str, Moment]
+    missed: int = 0
+    """How many of the steps are in no chart."""
     no_worse: bool = False
     """Whether limits that the feeder passes with no DER acting count from that level."""
 

@@ -15,7 +15,7 @@ BROWN, OLIVE = "#7A4B00", "#999933"
 VIOLATION = "#A50F15"
 """Much darker than the orange, and always with a shape or a word of its own."""
 BAND, BAND_EDGE = "#dcefe8", "#7fb8a2"
-FONT = "system-ui, 'Segoe UI', Roboto, 'Liberation Sans', Arial, sans-serif"
+FONT = "-apple-system, BlinkMacSystemFont, 'Segoe UI', Roboto, 'Liberation Sans', sans-serif"
 
 # plotly reads tags and entities in any text, %{…} in templates, and $…$ as TeX in a notebook.
 _ENTITIES = {ord("&"): "&amp;", ord("<"): "&lt;", ord(">"): "&gt;"}
@@ -50,6 +50,7 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
         "automargin": True,
         "gridcolor": GRID,
         "zeroline": False,
+        "ticklabelstandoff": 4,
         **settings,
     }
 

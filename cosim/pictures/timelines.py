@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cosim.pictures.history import Floats, Series
 from cosim.pictures.scene import Scene
 from cosim.pictures.style import (
     BAND,
@@ -20,6 +19,7 @@ from cosim.pictures.style import (
     plain,
 )
 from grid_model.limits import TOLERANCE
+from protocol.history import Floats, Series
 
 HEIGHT = 320
 _STRIP = 0.035
@@ -161,7 +161,7 @@ def _limits(scene: Scene, limits: list[float]) -> Trace:
 
 def _violating(scene: Scene, column: str, beyond: Callable[[Floats], Any]) -> Iterator[Series]:
     for lane in scene.lanes:
-        series = scene.history.series(f"violating {column}", lane)
+        series = scene.history.series(f"violating_{column}", lane)
         marked = beyond(series.values)
         yield Series(series.steps[marked], series.values[marked])
 
@@ -175,7 +175,7 @@ def _marks(scene: Scene, all_series: Iterable[Series]) -> Trace:
         "x": _times(scene, marks.steps),
         "y": numbers(marks.values.tolist()),
         "mode": "markers",
-        "marker": {"color": VIOLATION, "size": 5, "symbol": "x"},
+        "marker": {"color": VIOLATION, "size": 3 if scene.history.thinned else 5, "symbol": "x"},
         "hoverinfo": "skip",
     }
 

@@ -52,9 +52,9 @@ def caveats(scene: Scene) -> Iterator[str]:
         yield "A limit that the feeder passes with no DER acting counts from that level."
     if not scene.site.feeder.thermal:
         yield "Ratings of lines and transformers are not enforced in this run."
-    if scene.history.missed:
+    if scene.missed:
         yield (
-            f"The charts lack {counted(scene.history.missed, 'step')}. "
+            f"The charts lack {counted(scene.missed, 'step')}. "
             "The counts of violations include them."
         )
 

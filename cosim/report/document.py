@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from cosim.pictures import panels
 from cosim.pictures.markup import Html, facts, joined, table, tag
-from cosim.pictures.page import PAGE_SCRIPT, masthead, page, plotly_script, script_hash
+from cosim.pictures.page import PAGE_SCRIPT, masthead, page, plotly_script, script_hash, short_name
 from cosim.pictures.panels import Panel, heading
 from cosim.pictures.verdict import certificate_card
 from cosim.report.record import Record
@@ -35,7 +35,7 @@ def report_page(record: Record) -> str:
     data = tag("script", Html(charts.replace("<", r"\u003c")), type="application/json", id="charts")
     scripts = plotly_script().read_text("utf-8"), PAGE_SCRIPT.read_text("utf-8") + _DRAW
     policy = f"script-src {' '.join(map(script_hash, scripts))}"
-    title = f"{record.summary['network']}: feederflex report"
+    title = f"{short_name(record.summary['network'])}: feederflex report"
     return page(title, policy, shown, data, *(tag("script", Html(script)) for script in scripts))
 
 
@@ -84,7 +84,7 @@ def _inputs(record: Record) -> Panel:
     sizes = f"{len(site.feeder.buses):,} buses, {counted(len(site.nodes), 'DER node')}"
     limits = " to ".join(map(_limit, (site.lower_limits, site.upper_limits)))
     pairs = [
-        ("Network", f"{summary['network']}: {sizes}"),
+        ("Network", f"{short_name(summary['network'])}: {sizes}"),
         ("Voltage limits (pu)", limits),
         ("Method", summary["method"] or "-"),
         ("Run time", duration(record.scene.steps * record.scene.step_s)),

@@ -9,7 +9,6 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from cosim.pictures.history import OF_A_LANE, SHARED, History
 from cosim.pictures.scene import Moment, Scene, Site
 from cosim.results import folder as files
 from cosim.results.folder import read_document
@@ -17,6 +16,7 @@ from cosim.results.run import Run
 from cosim.results.tables import CHUNK_ROWS, read_chunks, read_intervals
 from feederflex import InputError
 from feederflex.text import read_text
+from protocol.history import OF_A_LANE, SHARED, History
 from protocol.messages import Capacities, Feeder
 from protocol.parts import LaneSnapshot, Node
 
@@ -82,7 +82,8 @@ def read_record(folder: Path) -> Record:
 def _history(path: Path, lanes: list[str]) -> History:
     """steps.csv has a row for each lane at each step, always in the same order."""
     history, count = History(lanes, BINS), len(lanes)
-    for chunk in read_chunks(path, rows=count * (CHUNK_ROWS // count)):
+    columns = "step", "strategy", *SHARED, *OF_A_LANE
+    for chunk in read_chunks(path, count * (CHUNK_ROWS // count), columns):
         steps = len(chunk) // count
         rows = {lane: chunk.iloc[index : steps * count : count] for index, lane in enumerate(lanes)}
         expected = range(history.end_step, history.end_step + steps)

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,15 +24,19 @@ def read_table(path: Path) -> pd.DataFrame:
     return pd.concat(read_chunks(path), ignore_index=True)
 
 
-def read_chunks(path: Path, rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
+def read_chunks(
+    path: Path, rows: int = CHUNK_ROWS, only: Sequence[str] = ()
+) -> Iterator[pd.DataFrame]:
     """steps.csv or dispatch.csv, without the half row that a killed run can leave at the end."""
     try:
         with path.open("rb") as file:
             columns = next(csv.reader([file.readline().decode("utf-8-sig")]))
             if "step" not in columns:
                 raise ValueError("it has no column named step")
+            columns = list(only) or columns
             chunks = pd.read_csv(
                 io.BufferedReader(_WholeLines(file)),
+                usecols=columns,
                 chunksize=rows,
                 dtype={name: _TYPES.get(name, "float64") for name in columns},
                 # A bus may be named "NA" or "007".

@@ -113,7 +113,12 @@ def _feeder(study: Study, elements: Elements) -> Feeder:
         )
     ]
     branches = [
-        Branch(label=label, from_bus=ends[0], to_bus=ends[1])
-        for label, ends in zip(elements.branch_labels, elements.branch_ends.tolist(), strict=True)
+        Branch(label=label, from_bus=ends[0], to_bus=ends[1], open=opened)
+        for label, ends, opened in zip(
+            elements.branch_labels,
+            elements.branch_ends.tolist(),
+            elements.opened.tolist(),
+            strict=True,
+        )
     ]
     return Feeder(name=network.name, buses=buses, branches=branches, thermal=study.limits.thermal)

@@ -169,7 +169,7 @@ def test_a_summary_that_hides_violations_is_not_believed(results, folder):
         ("steps.csv", None, "steps.csv: No such file"),
         ("steps.csv", "", "steps.csv is not as the run wrote it"),
         ("steps.csv", "step;time_s\n0;0,0\n", "steps.csv is not as the run wrote it"),
-        ("steps.csv", "step,time_s\n0,0\n1,2\n", "is missing"),
+        ("steps.csv", "step,time_s\n0,0\n1,2\n", "p_ref_mw"),
         ("feeder.json", "{", "feeder.json"),
         ("capacities.json", "[", "capacities.json"),
         ("run.json", '{"format_version": 1, "versions": 3}', "not as a run writes them"),

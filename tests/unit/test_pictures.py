@@ -4,12 +4,16 @@ from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
+import pandapower.networks
+import pandapower.topology
 import pytest
 
-from cosim import GridSettings, Study
+from cosim import GridSettings, Scenario, Study
 from cosim.pictures.places import place_buses, strokes
 from cosim.pictures.ranges import check_plot_path, plot_capacities
 from cosim.results.figures import duration, span_mw
+from cosim.setups.fleet import load_signals
+from cosim.setups.grid import grid_setup
 from dso.capacities import Capacities, NodeRange
 from feederflex import InputError
 from protocol.messages import Feeder
@@ -46,6 +50,18 @@ def test_degrees_are_drawn_true_to_scale_and_a_bus_without_any_joins_its_neighbo
     assert at_60_north.kind == "map"
     assert x[1] - x[0] == pytest.approx(y[2] - y[1])
     assert (x[4], y[4]) == (x[3], y[3])
+
+
+def test_an_open_tie_is_no_short_cut_in_the_tree():
+    """CIGRE's medium-voltage grid has three open rings. Bus 8 is tied to bus 14."""
+    net = pandapower.networks.create_cigre_network_mv()
+    net.bus["geo"] = None
+    scenario = Scenario(grid={"der": ["Bus 8"]}, run={"engine": "pandapower"})
+    feeder = grid_setup(scenario, Study(scenario.grid, net), load_signals(scenario)).feeder
+    ties = {branch.label for branch in feeder.branches if branch.open}
+    assert ties == {"line Bus 6-Bus 7", "line Bus 11-Bus 4", "line Bus 14-Bus 8"}
+    depths = pandapower.topology.calc_distance_to_bus(net, 0, weight=None)
+    assert place_buses(feeder).x.tolist() == depths.sort_index().tolist()
 
 
 def test_strokes_cover_every_branch_and_draw_no_other():

@@ -6,11 +6,14 @@ highest point of each bin at their true steps, so no spike is lost and no value 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from math import inf, nan, sqrt
-from typing import Any
+from math import inf, isnan, nan, sqrt
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from protocol.messages import Recap, State
+from protocol.parts import LaneRecap, Points
 
 Floats = NDArray[np.float64]
 Steps = NDArray[np.int64]
@@ -79,7 +82,7 @@ class History:
     def series(self, name: str, lane: str = "") -> Series:
         """One of `SHARED`, or of a lane's columns.
 
-        "violation" is 1 at each step that is not admissible, and "violating v_min_pu" and the like
+        "violation" is 1 at each step that is not admissible, and "violating_v_min_pu" and the like
         hold their column at those steps alone.
         """
         return self._series.get((name, lane)) or Series()
@@ -120,6 +123,47 @@ class History:
         self.end_step = int(steps[-1]) + 1
         self._shrink()
 
+    def add_states(self, states: Sequence[State]) -> None:
+        """Each has to start where the one before it ends."""
+
+        def columns(parts: Sequence[object], names: Sequence[str]) -> dict[str, list[Any]]:
+            return {name: [v for part in parts for v in getattr(part, name)] for name in names}
+
+        lanes = {
+            lane: columns([state.lanes[lane] for state in states], OF_A_LANE)
+            for lane in self._totals
+        }
+        self.add(states[0].first_step, columns(states, SHARED), lanes)
+
+    def recap(self) -> Recap:
+        """Of a history that has missed no step."""
+        points: dict[str, dict[str, Points]] = {lane: {} for lane in ("", *self._totals)}
+        for (name, lane), series in self._series.items():
+            if self.thinned:
+                series.thin(self.width)
+            values = [None if isnan(v) else v for v in series.values.round(8).tolist()]
+            points[lane][name] = Points(steps=series.steps.tolist(), values=values)
+        lanes = {
+            lane: LaneRecap(series=points[lane], **self.figures(lane)) for lane in self._totals
+        }
+        return Recap(end_step=self.end_step, bin_steps=self.width, series=points[""], lanes=lanes)
+
+    @classmethod
+    def from_recap(cls, recap: Recap, bins: int, last: int | None = None) -> Self:
+        history = cls(list(recap.lanes), bins, last)
+        history.end_step, history.width = recap.end_step, 1 if last else recap.bin_steps
+        groups = {"": recap.series} | {name: lane.series for name, lane in recap.lanes.items()}
+        for lane, group in groups.items():
+            for name, points in group.items():
+                steps, values = np.array(points.steps, np.int64), np.array(points.values, float)
+                history._series[name, lane] = Series(steps, values)
+        for name, own in recap.lanes.items():
+            extremes = own.model_dump(include=set(_MARKED), exclude_none=True)
+            squared_error = own.rmse_mw * own.rmse_mw * recap.end_step
+            history._totals[name] = _Totals(own.violations, squared_error=squared_error, **extremes)
+        history._shrink()
+        return history
+
     @staticmethod
     def _count(totals: _Totals, lane: Mapping[str, Floats], p_ref_mw: Floats) -> None:
         totals.violations += int(np.count_nonzero(lane["admissible"] == 0))
@@ -135,12 +179,12 @@ class History:
             if self._last:
                 series.keep(series.steps >= self.first_step)
             # Sorting at each step would cost more than it saves.
-            if self.thinned and len(series.steps) > 3 * self._bins + 64:
+            if self.thinned and len(series.steps) > 4 * self._bins:
                 series.thin(self.width)
 
 
 def _with_marks(lane: dict[str, Floats]) -> dict[str, Floats]:
     violated = lane["admissible"] == 0
-    marks = {f"violating {name}": np.where(violated, lane[name], nan) for name in _MARKED}
+    marks = {f"violating_{name}": np.where(violated, lane[name], nan) for name in _MARKED}
     drawn = {name: values for name, values in lane.items() if name != "admissible"}
     return drawn | marks | {"violation": np.where(violated, 1.0, nan)}
