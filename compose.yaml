@@ -55,6 +55,8 @@ services:
   setup:
     <<: *confined
     image: *image
+    # Else Compose first asks a registry for an image of this name.
+    pull_policy: never
     build:
       context: .
       target: feederflex
