@@ -13,6 +13,7 @@ from typing import IO, Any, Self
 
 from cosim.environment import PREFIX
 from feederflex import FeederflexError, InputError, RunError
+from protocol.member import FAILURE_HEARD
 
 STOP_S = 40.0
 """Longer than any child gives itself to stop, so that only a frozen one is killed."""
@@ -55,7 +56,7 @@ class Children:
 
     def __init__(self) -> None:
         self.ended: list[Child] = []
-        """Those that have ended by themselves, in that order."""
+        """Those that have ended by themselves and for a reason of their own, in that order."""
         self._all: list[Child] = []
         self._events: SimpleQueue[Callable[[], object]] = SimpleQueue()
         self._warned: set[str] = set()
@@ -130,7 +131,12 @@ class Children:
         for reader in readers:
             reader.join(timeout=2.0)  # a process that a strategy started may hold the pipe open
         if not child.released:
-            self._events.put(lambda: self.ended.append(child))
+            self._events.put(lambda: self._note_end(child))
+
+    def _note_end(self, child: Child) -> None:
+        # The grid has the cause and its exit code, but takes longer to exit than a light role.
+        if not "".join(child.message).startswith(FAILURE_HEARD):
+            self.ended.append(child)
 
     def _read(self, pipe: IO[str], on_line: Callable[[str], object]) -> None:
         with pipe:

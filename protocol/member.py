@@ -12,6 +12,8 @@ from protocol.messages import Message, Presence, Status
 
 HEARTBEAT_S = 5.0
 """The grid sends its status at least this often."""
+FAILURE_HEARD = "the run has failed: "
+"""How a role's error starts if it only passes on what the grid has said."""
 
 
 class Member(ABC):
@@ -40,7 +42,7 @@ async def take_part(link: Link, start: Callable[[Link, Status], Member]) -> None
             message = await link.receive(wait_s)
             if isinstance(message, Status) and epochs.accept(message):
                 if message.phase == "failed":
-                    raise RunError(f"the run has failed: {message.detail}")
+                    raise RunError(FAILURE_HEARD + message.detail)
                 if message.over:
                     return
                 if member is None or member.status.epoch != message.epoch:

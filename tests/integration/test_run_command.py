@@ -194,7 +194,7 @@ def test_a_killed_launcher_leaves_no_orphans(tmp_path):
         (["--strategy", "merit-ordre"], "Did you mean 'merit-order'?"),
         pytest.param(["--signal", "absent.csv"], "absent.csv", marks=pytest.mark.slow),
         pytest.param(["--der", "742,999"], "999", marks=pytest.mark.slow),
-        pytest.param(["--v-min", "0.99"], "--no-worse", marks=pytest.mark.slow),
+        (["--v-min", "0.99"], "error: the feeder violates its limits before any DER acts"),
     ],
 )
 def test_bad_input_that_a_child_finds_exits_with_2(cli, tmp_path, arguments, message):
