@@ -20,9 +20,13 @@ from grid_model.tree import Floats, Indices
 logger = logging.getLogger(__name__)
 
 MAX_ITERATIONS = 40
-FREE_ITERATIONS, FREE_CUTS = 8, 3000
-"""Past either count, the search gives up a little size in order to settle."""
-WORTH_ANOTHER_ITERATION = 1e-3
+FREE_ITERATIONS, FREE_WITH_MANY_CUTS, MANY_CUTS = 10, 2, 2000
+"""After its free iterations, the search gives up a little size in order to settle."""
+SETTLING_ITERATIONS = 3
+"""After these more, no end grows. A box that only shrinks meets no new limit."""
+SLOW_DOWN, SPEED_UP = 0.3, 1.2
+"""Factors on an end's growth while settling: if it stayed short of its reach, and if not."""
+WORTH_ANOTHER_ITERATION, WORTH_IT_WHEN_SETTLING = 2e-4, 2e-3
 """The share that the next box has to promise to add."""
 FALLBACK_SCALES = (0.99, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.01, 0.0)
 GROWTH = {"log": 0.25, "equal": 1.0, "linear": 1.0}
@@ -31,9 +35,9 @@ EFFORT = Effort(rounds=10, positions=20_000)
 # These three are shares of each limit's room.
 TOLERANCE = 2e-4
 """Left unused, for the proof to close in."""
-NEAR = 0.15
+NEAR = 0.1
 """A limit that is this close steers the next box."""
-LARGEST_MARGIN_STEP = 0.005
+LARGEST_MARGIN_STEP = 0.002
 
 
 @dataclass(frozen=True)
@@ -67,17 +71,19 @@ class _Search:
     def run(self, start: Floats | None) -> tuple[float, Capacities]:
         """The proved box, and its score."""
         ends = self.ends
-        no_cuts = Cuts.none(ends.problem.nodes)
         # An end that had no room last time may have some now.
         reach = ends.guess if start is None else np.maximum(start, ends.guess / 100)
-        plan = _Plan(ends.allocate(no_cuts, reach), no_cuts, np.full(len(reach), self.full_growth))
+        growth = np.full(len(reach), self.full_growth)
+        no_cuts = Cuts.none(ends.problem.nodes)
+        plan = _Plan(ends.allocate(no_cuts, reach), no_cuts, growth)
         best: _Plan | None = None
         for _ in range(MAX_ITERATIONS):
             prover = self._examine(plan)
             following = self._next_plan(plan, prover)
             if prover.proved and (best is None or self._gain(best, plan) > 0):
                 best = replace(following, sizes=plan.sizes)
-            if best and self._gain(best, following) < WORTH_ANOTHER_ITERATION:
+            worth = WORTH_IT_WHEN_SETTLING if self._overtime(plan) else WORTH_ANOTHER_ITERATION
+            if best and self._gain(best, following) < worth:
                 break
             plan = following
         return self._published(best) if best else self._fall_back(plan)
@@ -110,11 +116,10 @@ class _Search:
             self.ends.cap_below(plan.sizes)
             return self._scaled(plan, 0.9)
 
-        done = len(self.history)
-        settling = done >= FREE_ITERATIONS or len(plan.cuts.rows) > FREE_CUTS
-        if settling and done > 3:
-            missed_by = np.minimum(prover.bound, LARGEST_MARGIN_STEP * self.today.room)
-            self.margin = np.where(unproved, np.maximum(2 * self.margin, missed_by), self.margin)
+        settling = self._overtime(plan)
+        if settling:
+            missed_by = np.minimum(2 * prover.bound, LARGEST_MARGIN_STEP * self.today.room)
+            self.margin = self.margin + np.where(unproved, self.tolerance + missed_by, 0)
 
         # Where a bound fell short of its goal, it is the proof that binds, and not the search.
         with np.errstate(invalid="ignore"):
@@ -124,12 +129,18 @@ class _Search:
         cuts = plan.cuts.renewed(fresh, plan.sizes, len(values))
         if len(too_flat := too_flat[unproved[too_flat]]):
             cuts += self._cuts_at_rest(too_flat)
-        reach = plan.sizes + plan.growth * (plan.sizes + self.ends.guess / 4)
+        growth = plan.growth * (settling <= SETTLING_ITERATIONS)
+        reach = plan.sizes + growth * (plan.sizes + self.ends.guess / 4)
         sizes = self.ends.allocate(cuts, reach)
         if not np.isfinite(sizes).all():
             return self._scaled(plan, 0.6)
-        trust = np.where(sizes >= rounded_inward(reach), 1.2, 0.3) if settling else 1.0
+        trust = np.where(sizes >= rounded_inward(reach), SPEED_UP, SLOW_DOWN) if settling else 1.0
         return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
+
+    def _overtime(self, plan: _Plan) -> int:
+        """The iterations done beyond the free ones."""
+        free = FREE_WITH_MANY_CUTS if len(plan.cuts.rows) > MANY_CUTS else FREE_ITERATIONS
+        return max(0, len(self.history) - free)
 
     def _cuts_at_rest(self, numbers: Indices) -> Cuts:
         """Tangents at the empty box. A worst dispatch inside a box does not move with its ends."""

@@ -29,6 +29,15 @@ class Ends:
         self.guess = first_sizes(
             today.feeder, today.flow, problem.nodes, q_per_p, self._cap, self._weights
         )
+        if problem.objective == "equal":
+            self.guess = self._evened(self.guess)
+
+    def _evened(self, sizes: Floats) -> Floats:
+        """Equal shares end near the smallest of the fair ones that no nameplate has set."""
+        is_free = (sizes < self._cap) & (self._weights > 0)
+        shares = np.divide(sizes, self._weights, out=np.full_like(sizes, 1e9), where=is_free)
+        share = shares.reshape(2, -1).min(axis=1).repeat(len(self.problem.ders))
+        return np.asarray(np.minimum(1.5 * share * self._weights, self._cap))
 
     def box(self, sizes: Floats) -> Box:
         lower, upper = sizes.reshape(2, -1)

@@ -9,6 +9,7 @@ from grid_model.tree import Floats, Indices
 UPDATES = 60
 LEAST_V_ROOM = 0.004
 LEAST_RATING_SHARE = 0.02
+TYPICAL_V_DROP = 0.2
 LARGEST_DROP = 0.25
 """Of Σ |z| · p along a path. Well past this a feeder collapses, whatever its limits say."""
 
@@ -17,15 +18,15 @@ def first_sizes(
     feeder: Feeder, base: Flow, nodes: Indices, q_per_p: float, cap: Floats, weights: Floats
 ) -> Floats:
     """The sizes of the lower ends, then of the upper ones, near the best for the log objective."""
-    tree, ratings = feeder.tree, feeder.ratings
+    tree = feeder.tree
     impedance = np.hypot(feeder.r, feeder.x)
     rise = 2 * np.maximum(np.abs(feeder.r + q_per_p * feeder.x), impedance / 20)
     per_mw = np.array([[rise], [impedance]])
     v_room = np.maximum([base.v - feeder.v_min, feeder.v_max - base.v], LEAST_V_ROOM)
     path_room = np.array([v_room, np.full_like(v_room, LARGEST_DROP)])
-    rating = np.full(tree.size, np.inf)
-    np.minimum.at(rating, ratings.node, np.sqrt(ratings.l_max / (1 + q_per_p**2)))
-    flow_room = np.maximum([rating + base.P, rating - base.P], LEAST_RATING_SHARE * rating)
+    flow_room = np.full((2, tree.size), np.inf)
+    for by_node, by_rating in zip(flow_room, _rating_room(feeder, base, q_per_p), strict=True):
+        np.minimum.at(by_node, feeder.ratings.node, by_rating)
 
     # Each limit's price is multiplied by how full it is, which settles at the optimum.
     cap, weights = cap.reshape(2, -1), weights.reshape(2, -1)
@@ -39,3 +40,13 @@ def first_sizes(
         path_price = np.maximum(path_price * path_fullness, 1e-12)
         flow_price = np.maximum(flow_price * flow_fullness, 1e-12)
     return np.asarray(sizes.ravel())
+
+
+def _rating_room(feeder: Feeder, base: Flow, q_per_p: float) -> Floats:
+    """About how much import, and how much export, each rating has room for."""
+    node, l_max = feeder.ratings.node, feeder.ratings.l_max
+    v_on_import = (base.v + np.maximum(feeder.v_min, base.v - TYPICAL_V_DROP)) / 2
+    p_squared = l_max * np.array([v_on_import, base.v])[:, node] - base.Q[node] ** 2
+    p_max = np.sqrt(np.maximum(p_squared, 0) / (1 + q_per_p**2))
+    room = p_max + np.array([base.P, -base.P])[:, node]
+    return np.asarray(np.maximum(room, LEAST_RATING_SHARE * np.sqrt(l_max)))
