@@ -13,20 +13,20 @@ class GridSettings(BaseModel):
     """Buses, "loads", "leaves" or the path of a table. A bundled feeder has a default."""
     profile: str | None = None
     """The path of a table of loads over time, or "simbench" for the network's own."""
-    profile_start_s: float = Field(0.0, ge=0)
-    interval_s: float = Field(900.0, gt=0)
+    profile_start_s: float = Field(default=0.0, ge=0)
+    interval_s: float = Field(default=900.0, gt=0)
 
-    v_min_pu: float | None = Field(None, gt=0, lt=2)
-    v_max_pu: float | None = Field(None, gt=0, lt=2)
+    v_min_pu: float | None = Field(default=None, gt=0, lt=2)
+    v_max_pu: float | None = Field(default=None, gt=0, lt=2)
     thermal: bool = True
     no_worse: bool = False
-    load_margin: float = Field(0.0, ge=0, le=1)
+    load_margin: float = Field(default=0.0, ge=0, le=1)
 
     reactive: Literal["upf", "lag", "lead", "qvp", "qcon"] = "upf"
-    power_factor: float = Field(0.95, gt=0, le=1)
+    power_factor: float = Field(default=0.95, gt=0, le=1)
     qvp_offset_mvar: float = 0.0
-    qvp_slope_mvar: float = Field(-0.073, le=0)
-    qcon_rating_mva: float = Field(2.0, gt=0)
+    qvp_slope_mvar: float = Field(default=-0.073, le=0)
+    qcon_rating_mva: float = Field(default=2.0, gt=0)
 
     objective: Literal["linear", "log", "equal"] = "log"
     method: Literal["certified", "cia", "paper", "nlp", "socp"] = "certified"
