@@ -69,12 +69,15 @@ def run_scenario(
             orders,
             lambda line: progress and progress(*map(int, line.split())),
         )
+        roles: list[Child] = []
         try:
-            roles = [children.start(*role, orders) for role in _other_roles(scenario)]
+            roles.extend(children.start(*role, orders) for role in _other_roles(scenario))
             _see_through(children, grid, roles)
         finally:
             # The grid goes first, so that it can close the folder and tell the others.
             children.stop([grid])
+            # The broker goes last, or it and the roles would each log the other's loss.
+            children.stop(roles)
     return Run.load(folder)
 
 

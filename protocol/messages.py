@@ -119,6 +119,8 @@ class Feeder(Message):
     buses: list[Bus]
     branches: list[Branch]
     thermal: bool = True
+    no_worse: bool = False
+    """Whether a limit that the feeder passes with no DER acting counts from that level."""
 
 
 class Assignment(Message):

@@ -79,11 +79,11 @@ def watching(dashboard: Dashboard, wire: Wire) -> Iterator[None]:
 
     def wait_until(condition: Callable[[], bool]) -> None:
         deadline = time.monotonic() + CATCH_UP_S
-        while not (condition() or watch.done()) and time.monotonic() < deadline:
+        while not condition() and time.monotonic() < deadline:
             time.sleep(0.02)
 
     try:
-        wait_until(lambda: watcher.connected)
+        wait_until(lambda: watcher.connected or watch.done())
         yield
     finally:
         try:
@@ -94,6 +94,7 @@ def watching(dashboard: Dashboard, wire: Wire) -> Iterator[None]:
                 wait_until(lambda: watcher.shown_at > ended_at)
         finally:
             watch.cancel()
+            wait_until(lambda: not watcher.is_watching)  # the broker may stop next
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -39,6 +39,7 @@ class _Figures(Record):
 class _Summary(Record):
     """What the page cannot do without."""
 
+    certified: bool
     strategies: dict[str, _Figures]
 
 
@@ -50,7 +51,7 @@ class RunView:
         self.site: Site | None = None
         self.attendance = Attendance(status.epoch)
         self.summary: dict[str, Any] | None = None
-        self.saw_uncertified = False
+        self._saw_uncertified = False
         self._lanes = status.lanes
         self._plan: Plan | None = None
         self._feeder: messages.Feeder | None = None
@@ -74,6 +75,10 @@ class RunView:
     def capacities(self) -> Capacities | None:
         """Those of the newest step."""
         return self._capacities_at(max(self.steps - 1, 0))
+
+    @property
+    def _all_certified(self) -> bool:
+        return bool(self._intervals) and not self._saw_uncertified
 
     def take(self, message: Message) -> None:
         if isinstance(message, Status):
@@ -108,6 +113,7 @@ class RunView:
             step_s=self.status.timing.step_s,
             history=self._recent if recent else self._whole,
             lanes=self.summary["strategies"] if self.summary else lanes,
+            certified=self.summary["certified"] if self.summary else self._all_certified,
             missed=self._whole.missed,
             moments={
                 lane: moment
@@ -172,7 +178,7 @@ class RunView:
     def _take_capacities(self, capacities: Capacities) -> None:
         """The first ranges for an interval stand, as they do for every role."""
         self._intervals.setdefault(capacities.interval, capacities)
-        self.saw_uncertified |= not capacities.certified
+        self._saw_uncertified |= not capacities.certified
         for lane, moment in self._moments.items():
             if moment.capacities is None:
                 step = moment.snapshot.step

@@ -30,6 +30,10 @@ class Watcher:
         self._heard_at = 0.0
 
     @property
+    def is_watching(self) -> bool:
+        return self._link is not None
+
+    @property
     def connected(self) -> bool:
         return self._link is not None and self._link.connected
 
@@ -71,7 +75,7 @@ class Watcher:
         yield _masthead(run, scene, recent)
         partial = scene.missed and not run.summary
         remark = "Voltage, loading and error are of the steps in the charts." if partial else ""
-        yield panels.opening(scene, self._warnings(), _certificate(run), remark)
+        yield panels.opening(scene, self._warnings(), _certificate(run, scene), remark)
         yield from panels.timelines(scene)
         which = "last step" if run.status.over else "latest step"
         yield from panels.maps(scene, which)
@@ -116,9 +120,9 @@ def _masthead(run: RunView, scene: Scene, recent: bool) -> Panel:
     return Panel(shown.name, shown.text, table=switch, kind=shown.kind)
 
 
-def _certificate(run: RunView) -> Html:
+def _certificate(run: RunView, scene: Scene) -> Html:
     capacities = run.capacities
     if capacities is None and run.status.phase == "waiting":
         return certificate_card(None, "The run starts once the DSO has published them.")
-    mixed = capacities and capacities.certified and run.saw_uncertified
+    mixed = capacities and capacities.certified and not scene.certified
     return certificate_card(capacities, "Another interval is not certified." if mixed else "")

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.pictures.places import strokes
 from cosim.pictures.scene import Site
 from cosim.pictures.style import INK, VIOLATION, Chart, Trace, chart, numbers, plain
+from cosim.results.figures import NO_LOADING
 from grid_model.limits import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from protocol.history import Floats
 from protocol.parts import LaneSnapshot
@@ -29,7 +30,7 @@ def map_chart(site: Site, snapshot: LaneSnapshot) -> Chart:
     count = len(site.feeder.buses)
     size, width = float(np.clip(70 / count**0.5, 3.5, 11)), 1.6 if count < LARGE else 1.0
     loadings = np.nan_to_num(np.array(snapshot.loadings, float))
-    overloaded, rated = site.overloaded(snapshot), bool(loadings.any())
+    overloaded, rated = site.overloaded(snapshot), bool((loadings > NO_LOADING).any())
     opened = np.array([branch.open for branch in site.feeder.branches], bool)
     classes = [
         ("load to 50 %", GREY, 1.0, ~opened),
@@ -44,7 +45,10 @@ def map_chart(site: Site, snapshot: LaneSnapshot) -> Chart:
     lines = [_branches(site, each[-1]) | style for each, style in zip(classes, styles, strict=True)]
     cross = {"name": "past a limit", "mode": "markers"}
     # The legend is the same at every step, so that the map beneath it stays in place.
-    keys = [cross | {"marker": {"symbol": "x", "size": 10, "color": INK}}, *(styles * rated)]
+    keys: list[Trace] = [
+        cross | {"marker": {"symbol": "x", "size": 10, "color": INK}},
+        *(styles * rated),
+    ]
     beneath = len(lines) if count < LARGE else 1  # a crowd of buses would hide the loaded branches
     hidden = {"visible": False}
     return chart(

@@ -45,7 +45,8 @@ def timelines(scene: Scene) -> Iterator[Panel]:
     if not history.end_step:
         return
     thinned = f" Thinned to the extremes of every {history.width:,} steps." * history.thinned
-    caption = "The band is the sum of the ranges. It holds only if each node keeps to its own."
+    caption = "The band is the sum of the ranges."
+    caption += " It holds only if each node keeps to its own." * scene.certified
     yield Panel(
         "tracking", heading("Signal and delivery", caption + thinned), tracking_chart(scene)
     )

@@ -106,8 +106,15 @@ def _named_ranges(axes: "Axes", capacities: "Capacities") -> None:
         axes.barh(rows, [p_mw for p_mw, _ in ends], height=0.62, color=colour)
         for row, (p_mw, limit) in enumerate(ends):
             text = toward_zero(p_mw, decimals) + (f" ({_text(limit, 32)})" if limit else "")
-            place = {"xytext": (4 * side, 0), "textcoords": "offset points", "va": "center"}
-            axes.annotate(text, (p_mw, row), size=8, ha="left" if side > 0 else "right", **place)
+            axes.annotate(
+                text,
+                (p_mw, row),
+                xytext=(4 * side, 0),
+                textcoords="offset points",
+                size=8,
+                ha="left" if side > 0 else "right",
+                va="center",
+            )
     low, high = min(lower)[0], max(upper)[0]
     letters = 10 + min(32, max(len(limit) for _, limit in lower + upper))
     share = 0.0075 * letters  # of the width, for the text on each side

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from cosim.pictures.places import Places, place_buses
 from cosim.pictures.style import lane_colours, plain
+from cosim.results.figures import NO_LOADING
 from grid_model.limits import TOLERANCE
 from protocol.history import Floats, History
 from protocol.messages import Capacities, Feeder
@@ -85,25 +86,15 @@ class Scene:
     lanes: dict[str, dict[str, Any]]
     """Each lane's figures as summary.json has them. While a run lasts, only the main ones."""
     moments: dict[str, Moment]
+    certified: bool
+    """Whether all ranges so far are proved."""
     missed: int = 0
     """How many of the steps are in no chart."""
-    no_worse: bool = False
-    """Whether limits that the feeder passes with no DER acting count from that level."""
 
     @cached_property
     def colours(self) -> dict[str, str]:
         return lane_colours({name: lane["guarded"] for name, lane in self.lanes.items()})
 
     @cached_property
-    def limits_are_widened(self) -> bool:
-        """The wire does not carry `no_worse`, but a step that passes beyond a limit shows it."""
-        site = self.site
-        passed = (each.snapshot for each in self.moments.values() if each.snapshot.admissible)
-        return self.no_worse or any(
-            site.buses_outside(step).any() or (site.feeder.thermal and site.overloaded(step).any())
-            for step in passed
-        )
-
-    @cached_property
     def has_ratings(self) -> bool:
-        return any(lane["max_loading"] for lane in self.lanes.values())
+        return any((lane["max_loading"] or 0) > NO_LOADING for lane in self.lanes.values())

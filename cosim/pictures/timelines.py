@@ -30,10 +30,11 @@ def tracking_chart(scene: Scene) -> Chart:
     def line(name: str, lane: str = "") -> Trace:
         return _line(scene, scene.history.series(name, lane), ".4f", "MW")
 
+    name = "admissible band" if scene.certified else "band, not certified"
     edge = {"line": {"color": BAND_EDGE, "width": 1, "shape": "hv"}}
     edge_of_band = {"legendgroup": "band", "showlegend": False}
     traces = [
-        _band(scene) | {"name": "admissible band", "legendgroup": "band", "legendrank": 900},
+        _band(scene) | {"name": name, "legendgroup": "band", "legendrank": 900},
         line("p_max_mw") | edge | edge_of_band | {"name": "top of the band"},
         line("p_min_mw") | edge | edge_of_band | {"name": "bottom of the band"},
         # Wide and pale, so that it still shows where a lane follows it exactly.

@@ -25,7 +25,7 @@ def verdict(scene: Scene) -> Html:
     if not scene.steps:
         return tag("p", "No step has been judged.", class_="verdict")
     limits = "limits" if scene.site.feeder.thermal else "voltage limits"
-    kept = f"made none of the {limits} worse" if scene.limits_are_widened else None
+    kept = "caused no new or worse violation" if scene.site.feeder.no_worse else None
     clean = [name for name, lane in scene.lanes.items() if not lane["violations"]]
     clauses = []
     if clean:
@@ -33,7 +33,7 @@ def verdict(scene: Scene) -> Html:
         clauses.append(joined([_listed(clean), " ", outcome]))
     for name, lane in scene.lanes.items():
         if count := lane["violations"]:
-            what = "them" if clauses else f"the {limits}"
+            what = "them" if clauses and not kept else f"the {limits}"
             outcome = tag("span", f"violated {what} in {counted(count, 'step')}", class_="bad")
             clauses.append(joined([tag("b", name), " ", outcome]))
     steps = counted(scene.steps, "step")
@@ -48,7 +48,7 @@ def verdict(scene: Scene) -> Html:
 
 def caveats(scene: Scene) -> Iterator[str]:
     """What a reader needs to know in order not to take the verdict for more than it is."""
-    if scene.limits_are_widened:
+    if scene.site.feeder.no_worse:
         yield "A limit that the feeder passes with no DER acting counts from that level."
     if not scene.site.feeder.thermal:
         yield "Ratings of lines and transformers are not enforced in this run."
@@ -99,7 +99,7 @@ def certificate_card(capacities: Capacities | None, remark: str = "") -> Html:
         tag("p", headline, class_=f"figure {state}"),
         facts(figures),
         *(tag("p", note, class_="note") for note in notes if note),
-        class_="card certificate",
+        class_=f"card certificate is-{state}",
     )
 
 

@@ -53,6 +53,7 @@ def report_panels(record: Record) -> Iterator[Panel]:
     yield panels.strategies(scene)
     yield _inputs(record)
     yield _versions(record)
+    yield from _dropped(record)
 
 
 def _warnings(record: Record) -> Iterator[str]:
@@ -74,7 +75,7 @@ def _certificate(record: Record) -> Html:
     intervals = record.intervals
     if intervals.first is None or intervals.count == 1:
         return certificate_card(intervals.first)
-    whole = intervals.first.model_copy(update={"certified": intervals.certified == intervals.count})
+    whole = intervals.first.model_copy(update={"certified": record.scene.certified})
     remark = f"{intervals.certified:,} of {intervals.count:,} intervals are certified."
     return certificate_card(whole, f"{remark} These figures are of the first.")
 
@@ -111,10 +112,15 @@ def _versions(record: Record) -> Panel:
     caption = f"Each step was judged by an AC load flow in {engine}"
     caption += "." if engine == "pandapower" else ", and each worst step again in pandapower."
     text = joined([heading("Versions", caption), facts(record.about.get("versions", {}).items())])
-    dropped = [
+    return Panel("versions", text, kind="wide")
+
+
+def _dropped(record: Record) -> Iterator[Panel]:
+    rows = [
         (role, reason, f"{count:,}")
         for role, counts in record.about.get("dropped", {}).items()
         for reason, count in counts.items()
     ]
-    rows = table(["Dropped by", "Reason", "Messages"], dropped) if dropped else Html("")
-    return Panel("versions", text, table=rows, kind="wide")
+    if rows:
+        text = heading("Dropped messages", "What each role received, or lost, and did not act on.")
+        yield Panel("dropped", text, table=table(["Role", "Reason", "Messages"], rows))

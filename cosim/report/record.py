@@ -1,6 +1,5 @@
 """Reads what the report shows from a run's folder, in memory that does not grow with the run."""
 
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -74,7 +73,7 @@ def read_record(folder: Path) -> Record:
         history=history,
         lanes=lanes,
         moments={lane: moments[lane] for lane in lanes if lane in moments},
-        no_worse=tomllib.loads(scenario).get("grid", {}).get("no_worse", False),
+        certified=0 < intervals.certified == intervals.count,
     )
     return Record(scene, summary, intervals, read_document(folder / files.RUN), scenario, warnings)
 

@@ -7,6 +7,8 @@ from statistics import median_high
 from typing import Any
 
 VIOLATIONS = "Steps with a violation"
+NO_LOADING = 1e-5
+"""A branch that stays below this carries nothing that is worth a chart or a row."""
 
 # Heading, key in the summary, format, and whether the row shows when it is zero in every lane
 _ROWS = (
@@ -30,7 +32,8 @@ def figure_rows(lanes: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, l
     for heading, key, form, always in _ROWS:
         values: list[Any] = [lane.get(key) for lane in lanes.values()]
         values = [value["total"] if isinstance(value, dict) else value for value in values]
-        if always or any(values):
+        nothing = NO_LOADING if key == "max_loading" else 0
+        if always or any(abs(value or 0) > nothing for value in values):
             yield heading, ["-" if value is None else format(value, form) for value in values]
 
 

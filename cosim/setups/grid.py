@@ -121,4 +121,10 @@ def _feeder(study: Study, elements: Elements) -> Feeder:
             strict=True,
         )
     ]
-    return Feeder(name=network.name, buses=buses, branches=branches, thermal=study.limits.thermal)
+    return Feeder(
+        name=network.name,
+        buses=buses,
+        branches=branches,
+        thermal=study.limits.thermal,
+        no_worse=study.limits.no_worse,
+    )

@@ -150,6 +150,7 @@ def test_one_interval_without_a_proof_takes_the_certificate_away(results, folder
     words = words_of(folder)
     assert "Not certified" in words
     assert "2 of 3 intervals are certified" in words
+    assert charts_of(folder / "report.html")["tracking"]["data"][0]["name"] == "band, not certified"
 
 
 def test_a_summary_that_hides_violations_is_not_believed(results, folder):

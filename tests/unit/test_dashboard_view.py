@@ -6,10 +6,10 @@ import pickle
 import re
 
 import pytest
-from protocol.history import History
 
 from cosim.dashboard.watcher import Watcher
 from protocol import messages
+from protocol.history import History
 from protocol.parts import Branch, Bus, Claim
 from tests.wire_samples import ASSIGNMENT, LANE, LOCK_STEP, NODES, capacities
 
@@ -89,8 +89,8 @@ def test_the_certificate_is_that_of_the_newest_step():
 
 
 def test_the_verdict_claims_no_more_than_was_judged():
-    beyond = watching(state(0), snapshot(0, voltages_pu=[1, 0.93]))
-    assert "lane made none of the limits worse" in words(beyond)
+    beyond = watching(state(0), feeder=FEEDER.model_copy(update={"no_worse": True}))
+    assert "lane caused no new or worse violation" in words(beyond)
     unrated = watching(state(0), feeder=FEEDER.model_copy(update={"thermal": False}))
     assert "stayed within the voltage limits" in words(unrated)
     assert "✓" not in words(watching())
@@ -135,7 +135,7 @@ def test_a_new_epoch_starts_afresh():
         state(100),
         snapshot(4, voltages_pu=[1]),
         messages.Summary(summary={}),
-        messages.Summary(summary={"strategies": {LANE: {}}}),
+        messages.Summary(summary={"certified": True, "strategies": {LANE: {}}}),
     ],
 )
 def test_a_message_that_does_not_fit_the_run_changes_nothing(misfit):

@@ -56,8 +56,9 @@ def test_an_open_tie_is_no_short_cut_in_the_tree():
     """CIGRE's medium-voltage grid has three open rings. Bus 8 is tied to bus 14."""
     net = pandapower.networks.create_cigre_network_mv()
     net.bus["geo"] = None
-    scenario = Scenario(grid={"der": ["Bus 8"]}, run={"engine": "pandapower"})
+    scenario = Scenario(grid={"der": ["Bus 8"], "no_worse": True}, run={"engine": "pandapower"})
     feeder = grid_setup(scenario, Study(scenario.grid, net), load_signals(scenario)).feeder
+    assert feeder.no_worse
     ties = {branch.label for branch in feeder.branches if branch.open}
     assert ties == {"line Bus 6-Bus 7", "line Bus 11-Bus 4", "line Bus 14-Bus 8"}
     depths = pandapower.topology.calc_distance_to_bus(net, 0, weight=None)
