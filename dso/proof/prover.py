@@ -22,6 +22,8 @@ ROUNDING = 1e-9
 """A bound counts only if it clears its limit by this, far more than floating point can lose."""
 SMALL_TREE = 400
 """Up to this many nodes a tree, each target gets them all."""
+LOSSIEST, LOSSIEST_POSITIONS = 150, 100_000
+"""How many more branches a voltage target gets on a larger tree, and all of them together."""
 BATCH_POSITIONS = 100_000
 
 
@@ -70,9 +72,8 @@ class Prover:
         self, chosen: Mask, goal_for: Goal, tolerance: Floats, effort: Effort, whole: bool = False
     ) -> None:
         """Tighten `bound` and raise `worst` for the chosen targets. `whole` folds nothing."""
-        shared = np.ones(self.feeder.tree.size, dtype=bool) if whole else self._shared()
         with np.errstate(all="ignore"):
-            for numbers in self._in_batches(np.flatnonzero(chosen), shared):
+            for numbers, shared in self._in_batches(chosen, whole):
                 cases = Cases.of(self.region, self.enclosure, take(self.targets, numbers), shared)
                 refined = refine(cases, goal_for, tolerance, effort)
                 self.bound[numbers] = np.fmin(self.bound[numbers], refined.bound)
@@ -104,21 +105,29 @@ class Prover:
         p = np.where(elsewhere[self.box.nodes], self.box.p.nearest(0.0), p)
         return p, np.where(elsewhere, 0.0, loads)
 
-    def _shared(self) -> Mask:
-        """The most detail that is cheap: all nodes, else those that carry dispatch, else none."""
-        tree = self.feeder.tree
-        ders_below = tree.subtree_sum(tree.by_node(self.box.nodes))
-        for shared in np.ones(tree.size, dtype=bool), ders_below > 0:
-            if tree.tree_sum(shared.astype(float)).max() <= SMALL_TREE:
-                return shared
-        return np.zeros(tree.size, dtype=bool)
+    def _groups(self, chosen: Mask, whole: bool) -> list[tuple[Mask, Mask]]:
+        """Targets, and the nodes that all their copies keep: the most detail that is cheap."""
+        tree, is_current = self.feeder.tree, self.targets.is_current
+        every = np.ones(tree.size, dtype=bool)
+        for shared in every, tree.subtree_sum(tree.by_node(self.box.nodes)) > 0:
+            if whole or tree.tree_sum(shared.astype(float)).max() <= SMALL_TREE:
+                return [(chosen, shared)]
+        # A folded branch may import and have the losses of its export at once. That matters to
+        # voltages, and hardly to currents.
+        voltages = chosen & ~is_current
+        count = min(LOSSIEST, LOSSIEST_POSITIONS // max(1, int(voltages.sum())))
+        loss = np.sqrt(self.region.z_squared) * self.enclosure.dispatch_below.width**2
+        lossiest = tree.subtree_sum(tree.by_node(np.argsort(-loss)[:count])) > 0
+        return [(voltages, lossiest), (chosen & is_current, ~every)]
 
-    def _in_batches(self, numbers: Indices, shared: Mask) -> Iterator[Indices]:
-        tree, nodes = self.feeder.tree, self.targets.node[numbers]
-        sizes = tree.tree_sum(shared.astype(float))[tree.tree_of[nodes]] + tree.depth[nodes] + 1
-        batch_of = np.cumsum(sizes) // BATCH_POSITIONS
-        for batch in np.unique(batch_of):
-            yield numbers[batch_of == batch]
+    def _in_batches(self, chosen: Mask, whole: bool) -> Iterator[tuple[Indices, Mask]]:
+        tree = self.feeder.tree
+        for group, shared in self._groups(chosen, whole):
+            numbers, nodes = np.flatnonzero(group), self.targets.node[group]
+            sizes = tree.tree_sum(shared.astype(float))[tree.tree_of[nodes]] + tree.depth[nodes] + 1
+            batch_of = np.cumsum(sizes) // BATCH_POSITIONS
+            for batch in np.unique(batch_of):
+                yield numbers[batch_of == batch], shared
 
 
 def _share(interval: Interval, values: Floats) -> Floats:

@@ -43,6 +43,7 @@ def study(request, monkeypatch):
     # Every other pair of seeds is treated as a large feeder, whose side branches are folded.
     if request.param // 2 % 2:
         monkeypatch.setattr(prover_module, "SMALL_TREE", 0)
+        monkeypatch.setattr(prover_module, "LOSSIEST", request.param % 3)
     return random_study(request.param)
 
 
