@@ -15,12 +15,12 @@ from cosim.supervision import raise_file_limit
 
 INTERVAL_S = 10.0
 """Far shorter than the usual 900 s, so that the traffic of new ranges is in the figures."""
-ROLES = {"der": "Agents", "broker": "Mosquitto", "grid": "Grid", "dso": "DSO"}
+ROLES = {"der": "CPU, agents", "broker": "CPU, Mosquitto", "grid": "CPU, grid"}
 
 
 def run(toy: bool) -> Iterator[Table]:
     few, many, speed = (4, 30, 4) if toy else (1000, 10_000, 1)
-    fleets = [(few, False, 25), (few, True, 50), (many, False, 25)]
+    fleets = [(few, False, 20), (few, True, 50), (many, False, 20)]
     latency = Table(
         f"Real time, a step every {STEP_S / speed:g} s",
         ["Agents", "Connections", "Steps on time", "p50", "p99", "Step / p99", "Violations"],

@@ -55,12 +55,12 @@ def run(toy: bool) -> Iterator[Table]:
         yield table
 
         memory = Table(
-            "Memory against the number of steps",
-            ["Steps", "Whole command", "Steps a second", "Peak, grid", "Peak, all six processes"],
+            "Peak memory against the number of steps",
+            ["Steps", "Whole command", "Steps a second", "Grid", "Aggregator", "All six processes"],
         )
         for steps, each in runs.items():
             times = figure(each.wall_s, "s"), figure(steps / each.stepping_s)
-            peaks = figure(each.peak_mb("grid"), "MB"), figure(each.peak_mb(), "MB")
+            peaks = (figure(each.peak_mb(role), "MB") for role in ("grid", "aggregator", None))
             memory.add(f"{steps:,}", *times, *peaks)
         yield memory
 

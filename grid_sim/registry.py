@@ -38,6 +38,10 @@ class Registry:
     def complete(self) -> bool:
         return self._served == len(self._column)
 
+    @property
+    def hosts_online(self) -> int:
+        return len(self._online)
+
     def claim(self, host: str, claim: Claim) -> Assignment:
         answer = Assignment(host=host, claim=claim, nodes=[], curve=self._plan.curve)
         try:

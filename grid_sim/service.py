@@ -28,7 +28,8 @@ from protocol.timing import Timing
 
 FORMAT_VERSION = 1
 LEAD_S = 0.3
-LEAD_PER_NODE_S = 0.001
+LEAD_PER_NODE_S = 0.0001
+LEAD_PER_HOST_S = 0.004
 """Real time starts this much after all have come, so that the ranges reach every host first."""
 GOODBYES_S = 2.0
 MESSAGES_AT_ONCE = 20_000
@@ -165,7 +166,8 @@ class _Grid:
         self._started_at = self._progress_at = time.monotonic()
         timing = self._status.timing
         if timing.speed:
-            lead_s = LEAD_S + LEAD_PER_NODE_S * min(len(self._setup.plan.nodes), 2000)
+            nodes, hosts = len(self._setup.plan.nodes), self._registry.hosts_online
+            lead_s = LEAD_S + LEAD_PER_NODE_S * nodes + LEAD_PER_HOST_S * hosts
             timing = timing.model_copy(update={"start_unix_s": time.time() + lead_s})
         self._herald.tell(phase="running", timing=timing, detail="")
 
