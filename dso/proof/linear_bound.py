@@ -8,11 +8,13 @@ from dso.proof.cases import Cases
 from dso.proof.enclosure import Enclosure
 from dso.proof.interval import Interval
 from dso.proof.planes import Plane, secant, tangent
-from dso.proof.region import both_rows, dot
+from dso.proof.region import Region, both_rows, dot
 from dso.proof.state import State
 from grid_model.tree import Floats
 
 MAX_SUBSTITUTIONS = 40
+DIVERGED = 1e4
+RELATIVE_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def bound_targets(
         + enclosure.v.largest(left.v)
         + np.maximum(expansion.per_l, 0) * above.constant
     )
+    size = np.abs(by_node) + dot(np.abs(expansion.price), enclosure.flow.magnitude)
+    by_node += RELATIVE_ROUNDING * size
     return goal_constant + expansion.constant + cases.tree.tree_sum(by_node), expansion
 
 
@@ -92,25 +96,42 @@ def _substitute(
     precision: Floats,
 ) -> tuple[Expansion, Weights]:
     """Seek weights that equal the goal plus what their own expansion brings back."""
-    tree, z, z_squared = cases.tree, cases.region.z, cases.region.z_squared
     weights = start or goal
     for _ in range(MAX_SUBSTITUTIONS):
-        v_below = tree.subtree_sum(weights.v)
-        step = weights.flow + z * (2 * v_below)
-        price = tree.path_sum(step)
-        per_l = dot(z, step - price) - z_squared * v_below
-        expansion = Expansion(weights, v_below[tree.roots], price, per_l)
-
-        up, down = np.maximum(per_l, 0), np.minimum(per_l, 0)
-        following = Weights(
+        expansion = _expand(cases.region, weights)
+        up, down = np.maximum(expansion.per_l, 0), np.minimum(expansion.per_l, 0)
+        by_injection = dot(expansion.price, injection_per_v)
+        weights = Weights(
             goal.flow + up * above.per_flow + down * below.per_flow,
-            goal.v + up * above.per_v + down * below.per_v + dot(price, injection_per_v),
+            goal.v + up * above.per_v + down * below.per_v + by_injection,
         )
-        left = Weights(following.flow - weights.flow, following.v - weights.v)
-        if not np.any(tree.tree_sum(_swing(left, cases.enclosure)) > precision):
+        left = Weights(weights.flow - expansion.weights.flow, weights.v - expansion.weights.v)
+        swing = cases.tree.tree_sum(_swing(left, cases.enclosure))
+        if not np.any(swing > precision):
             break
-        weights = following
+        if swing.max() > DIVERGED:
+            # Such a case is lost, and its size would drown the others in the running sums.
+            lost = (swing > DIVERGED)[cases.tree.tree_of]
+            weights = Weights(np.where(lost, 0, weights.flow), np.where(lost, 0, weights.v))
+            precision = np.where(swing > DIVERGED, np.inf, precision)
     return expansion, left
+
+
+def _expand(region: Region, wanted: Weights) -> Expansion:
+    """Expand weights that are as close to `wanted` as rounding allows.
+
+    The running sums pass through every case, so one huge case can spoil them for the others.
+    The weights are therefore worked out again from the sums, node by node: the expansion is
+    true of those, however wrong the sums are.
+    """
+    tree, z = region.tree, region.z
+    v_below = tree.subtree_sum(wanted.v)
+    by_voltage = z * (2 * v_below)
+    price = tree.path_sum(wanted.flow + by_voltage)
+    parent_price = price.take(tree.parent, axis=1) * ~tree.is_root
+    weights = Weights(price - parent_price - by_voltage, v_below - tree.child_sum(v_below))
+    per_l = -dot(z, parent_price) - region.z_squared * v_below
+    return Expansion(weights, v_below[tree.roots], price, per_l)
 
 
 def _swing(weights: Weights, enclosure: Enclosure) -> Floats:

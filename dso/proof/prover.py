@@ -19,7 +19,7 @@ from grid_model.feeder import Feeder
 from grid_model.tree import Floats, Indices, Mask
 
 ROUNDING = 1e-9
-"""A bound counts only if it clears its limit by this, far more than floating point can lose."""
+"""A bound counts only if it clears its limit by this, as an allowance for floating point."""
 SMALL_TREE = 400
 """Up to this many nodes a tree, each target gets them all."""
 LOSSIEST, LOSSIEST_POSITIONS = 150, 100_000
