@@ -36,6 +36,7 @@ def three_node() -> Section:
     whole, near = figure.subplots(1, 2, width_ratios=(3, 2))
     _draw(whole, (-0.36, 0.72), (-0.2, 0.33), boxes["certified"])
     handles = _draw(near, (-0.07, 0.13), (-0.05, 0.07), boxes["certified"])
+    near.locator_params(axis="x", nbins=5)
     whole.set_title("The whole set", fontsize="medium")
     near.set_title("Around the box", fontsize="medium")
     figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
