@@ -67,4 +67,4 @@ def test_a_summer_day_is_safe_by_simbenchs_own_values_and_plain_pandapower(simbe
 
 def test_a_day_that_starts_above_the_voltage_limit_gets_no_worse(simbench, tmp_path):
     intervals = run_day(tmp_path / "run", "--no-worse")
-    assert intervals.p_min_mw.median() < -10 and intervals.p_max_mw.iloc[-1] > 10
+    assert intervals.p_min_mw.max() < -10 and intervals.p_max_mw.iloc[-1] > 10
