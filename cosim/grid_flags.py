@@ -1,10 +1,20 @@
 """The command-line flags that fill in `GridSettings`. A flag that is not given stays None."""
 
 import argparse
+import logging
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosim.grid_settings import GridSettings
+
+_OF_SCHEMES = {
+    "power_factor": ("--power-factor", ("lag", "lead", "qcon")),
+    "qvp_offset_mvar": ("--qvp-offset", ("qvp",)),
+    "qvp_slope_mvar": ("--qvp-slope", ("qvp",)),
+    "qcon_rating_mva": ("--qcon-rating", ("qcon",)),
+}
+
+log = logging.getLogger(__name__)
 
 
 def add_network_argument(parser: argparse.ArgumentParser) -> None:
@@ -138,4 +148,9 @@ def given_grid(args: argparse.Namespace) -> "GridSettings":
     from cosim.grid_settings import GridSettings
     from cosim.validation import validated
 
-    return validated(GridSettings, given_grid_flags(args), "the command line")
+    given = given_grid_flags(args)
+    settings = validated(GridSettings, given, "the command line")
+    for name, (flag, schemes) in _OF_SCHEMES.items():
+        if name in given and settings.reactive not in schemes:
+            log.warning("%s has no effect without --reactive %s.", flag, " or ".join(schemes))
+    return settings

@@ -13,6 +13,7 @@ from dso.reactive import Reactive
 from feederflex import InputError
 from grid_model.der_node import DerNode
 from grid_model.der_selection import select_ders
+from grid_model.feeder import Feeder
 from grid_model.limits import Limits
 from grid_model.network import load_network
 from grid_model.profile import Profile, load_profile
@@ -83,7 +84,22 @@ class Study:
         settings = self.settings
         span_s = interval * settings.interval_s, (interval + 1) * settings.interval_s
         feeder = self.reduction.feeder(settings.load_margin, self.profile, *span_s)
-        return Problem(feeder, ders, settings.objective, self.reactive)
+        load_sets = self._load_sets(*span_s) if settings.no_worse else ()
+        return Problem(feeder, ders, settings.objective, self.reactive, load_sets)
+
+    def _load_sets(self, start_s: float, end_s: float) -> tuple[Feeder, ...]:
+        """Each row of the profile, with the margin and without; none if that makes only one."""
+        moments_s = [start_s] if self.profile is None else self._row_starts(start_s, end_s)
+        margins = dict.fromkeys([self.settings.load_margin, 0.0])
+        if len(margins) * len(moments_s) == 1:
+            return ()
+        feeder = self.reduction.feeder
+        return tuple(feeder(m, self.profile, at_s, at_s) for m in margins for at_s in moments_s)
+
+    def _row_starts(self, start_s: float, end_s: float) -> list[float]:
+        assert self.profile is not None
+        later = self.profile.rows_between(start_s, end_s)[1:]
+        return [start_s, *(self.profile.recording.times_s[later] - self.profile.start_s).tolist()]
 
     def _with_rule(self, nodes: tuple[NodeRange, ...], has_rule: bool) -> tuple[NodeRange, ...]:
         """A scheme that the user names overrules the ranges' own reactive rule."""

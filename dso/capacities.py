@@ -28,6 +28,8 @@ class Problem:
     ders: tuple[DerNode, ...]
     objective: Objective = "log"
     reactive: Reactive = field(default_factory=Reactive)
+    load_sets: tuple[Feeder, ...] = ()
+    """The parts of `feeder`'s span of loads that occur. Held limits are set in each by itself."""
 
     @cached_property
     def nodes(self) -> Indices:

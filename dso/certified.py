@@ -4,10 +4,12 @@ A box is an array of sizes: the magnitudes of the lower ends, then the upper end
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dso import band
 from dso.capacities import Capacities, Problem
 from dso.cuts import Cuts
 from dso.ends import Ends, rounded_inward
@@ -31,6 +33,7 @@ WORTH_ANOTHER_ITERATION, WORTH_IT_WHEN_SETTLING = 2e-4, 2e-3
 FALLBACK_SCALES = (0.99, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.01, 0.0)
 GROWTH = {"log": 0.25, "equal": 1.0, "linear": 1.0}
 EFFORT = Effort(rounds=10, positions=20_000)
+EFFORT_WHEN_HELD = Effort(rounds=30, positions=100_000)
 
 # These three are shares of each limit's room.
 TOLERANCE = 2e-4
@@ -48,31 +51,62 @@ class _Plan:
     """The share by which each end may grow next: how far the cuts are trusted."""
 
 
-def certify(problem: Problem, today: Today, warm_start: Capacities | None = None) -> Capacities:
+def certify(
+    problem: Problem, todays: Sequence[Today], warm_start: Capacities | None = None
+) -> Capacities:
     """The best proved box that is found. Under qcon, the best over several ratios of q to p."""
-    reactive, start = problem.reactive, None
-    if warm_start is not None:
-        start = np.abs([[node.p_min_mw, node.p_max_mw] for node in warm_start.nodes]).T.ravel()
+    reactive = problem.reactive
     ratios = [reactive.q_per_p]
     if reactive.scheme == "qcon":
         ratios = [share * reactive.largest_q_per_p for share in (0, -0.5, -1, 0.5, 1)]
-    found = [_Search(problem, today, ratio).run(start) for ratio in dict.fromkeys(ratios)]
-    return max(found, key=lambda scored: scored[0])[1]
+    todays = [today.within_band() for today in todays]
+    found = [_for_all(problem, todays, ratio, warm_start) for ratio in dict.fromkeys(ratios)]
+    best = max(found, key=lambda scored: scored[0])[1]
+    return (
+        replace(best, notes=(*best.notes, band.NOTE)) if band.passes_band(problem.feeder) else best
+    )
+
+
+def _for_all(
+    problem: Problem, todays: Sequence[Today], q_per_p: float, warm_start: Capacities | None
+) -> tuple[float, Capacities]:
+    """Each set of loads trims the box of the one before. A part of a proved box stays proved."""
+    score, box = _Search(problem, todays[0], q_per_p).run(warm_start)
+    for today in todays[1:]:
+        ders = tuple(
+            replace(der, p_min_mw=node.p_min_mw, p_max_mw=node.p_max_mw)
+            for der, node in zip(problem.ders, box.nodes, strict=True)
+        )
+        score, inner = _Search(replace(problem, ders=ders), today, q_per_p).run(box)
+        nodes = tuple(
+            replace(
+                new,
+                p_min_limit=(old if new.p_min_mw == old.p_min_mw else new).p_min_limit,
+                p_max_limit=(old if new.p_max_mw == old.p_max_mw else new).p_max_limit,
+            )
+            for old, new in zip(box.nodes, inner.nodes, strict=True)
+        )
+        box = replace(inner, nodes=nodes, notes=tuple(dict.fromkeys(box.notes + inner.notes)))
+    return score, box
 
 
 class _Search:
     def __init__(self, problem: Problem, today: Today, q_per_p: float) -> None:
         self.today, self.ends = today, Ends(problem, today, q_per_p)
         self.tolerance = np.maximum(TOLERANCE * today.room, 1e-6)
+        self.held = today.room == 0
         self.margin = self.tolerance
         self.full_growth = GROWTH[problem.objective]
         self.history: list[tuple[float, float]] = []
 
-    def run(self, start: Floats | None) -> tuple[float, Capacities]:
+    def run(self, warm_start: Capacities | None) -> tuple[float, Capacities]:
         """The proved box, and its score."""
         ends = self.ends
-        # An end that had no room last time may have some now.
-        reach = ends.guess if start is None else np.maximum(start, ends.guess / 100)
+        reach = ends.guess
+        if warm_start is not None:
+            earlier = np.abs([[node.p_min_mw, node.p_max_mw] for node in warm_start.nodes])
+            # An end that had no room last time may have some now.
+            reach = np.maximum(earlier.T.ravel(), reach / 100)
         growth = np.full(len(reach), self.full_growth)
         no_cuts = Cuts.none(ends.problem.nodes)
         plan = _Plan(ends.allocate(no_cuts, reach), no_cuts, growth)
@@ -90,12 +124,12 @@ class _Search:
 
     def _examine(self, plan: _Plan) -> Prover:
         prover = Prover(self.today.feeder, self.ends.box(plan.sizes))
-        chosen, held = prover.unproved(-NEAR * self.today.room), self.today.held
+        chosen, held = prover.unproved(-NEAR * self.today.room), self.held
         # A cut from far away can bind where its limit does not.
         chosen[plan.cuts.target[plan.cuts.rows @ plan.sizes > 0.99]] = True
         prover.refine(chosen & ~held, self._goal, self.tolerance, EFFORT)
         # A held limit has no room to spare for what folding gives away.
-        prover.refine(chosen & held, self._goal, self.tolerance, EFFORT, whole=True)
+        prover.refine(chosen & held, self._goal, self.tolerance, EFFORT_WHEN_HELD, whole=True)
         totals = float(prover.box.p.lo.sum()), float(prover.box.p.hi.sum())
         self.history.append(totals)
         logger.debug(
@@ -125,7 +159,7 @@ class _Search:
         with np.errstate(invalid="ignore"):
             fell_short = refined & (prover.bound > self._goal(prover.worst, prover.targets.number))
         values = np.where(fell_short, prover.bound, prover.worst) + self.margin
-        fresh, too_flat = Cuts.at(prover, plan.sizes, values, self.today.held)
+        fresh, too_flat = Cuts.at(prover, plan.sizes, values, self.held)
         cuts = plan.cuts.renewed(fresh, plan.sizes, len(values))
         if len(too_flat := too_flat[unproved[too_flat]]):
             cuts += self._cuts_at_rest(too_flat)
@@ -134,6 +168,9 @@ class _Search:
         sizes = self.ends.allocate(cuts, reach)
         if not np.isfinite(sizes).all():
             return self._scaled(plan, 0.6)
+        if unproved.any() and np.allclose(sizes, plan.sizes, rtol=1e-6, atol=0):
+            self.ends.cap_below(plan.sizes)  # the cuts do not explain what is left unproved
+            return self._scaled(plan, 0.7)
         trust = np.where(sizes >= rounded_inward(reach), SPEED_UP, SLOW_DOWN) if settling else 1.0
         return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
 
@@ -149,7 +186,7 @@ class _Search:
         chosen = np.isin(prover.targets.number, numbers)
         prover.refine(chosen, self._goal, self.tolerance, EFFORT)
         values = np.where(chosen, self.margin - today.room, np.inf)
-        return Cuts.at(prover, nothing, values, today.held)[0]
+        return Cuts.at(prover, nothing, values, self.held)[0]
 
     def _gain(self, old: _Plan, new: _Plan) -> float:
         return self.ends.score(new.sizes) - self.ends.score(old.sizes)

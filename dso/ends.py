@@ -12,6 +12,7 @@ from dso.proof.targets import Targets
 from dso.today import Today
 from grid_model.tree import Floats
 
+UNPROVED = "the reach of the proof"
 DECIMALS_MW = 6
 PRECISION = 1e-4
 
@@ -22,7 +23,8 @@ class Ends:
     def __init__(self, problem: Problem, today: Today, q_per_p: float) -> None:
         self.problem, self._feeder, self._q_per_p = problem, today.feeder, q_per_p
         ders = problem.ders
-        self._weights = np.tile([der.weight for der in ders], 2).astype(float)
+        weights = np.tile([der.weight for der in ders], 2)
+        self._weights = weights / weights.mean()
         self._nameplate = np.abs([[der.p_min_mw, der.p_max_mw] for der in ders]).T.ravel()
         self._rated = np.minimum(self._nameplate, problem.reactive.largest_p_mw(q_per_p))
         self._cap = self._rated
@@ -90,12 +92,12 @@ class Ends:
         """For each end, the limit that it would meet first if it grew."""
         targets = Targets.of(self._feeder)
         names = [
-            targets.name(target, self._feeder) if target >= 0 else "existence of a solution"
+            targets.name(target, self._feeder) if target >= 0 else UNPROVED
             for target in cuts.first_reached(sizes, self.problem.objective == "equal")
         ]
         for end in np.flatnonzero(sizes >= rounded_inward(self._cap)):
             if self._cap[end] < self._rated[end]:
-                names[end] = "existence of a solution"
+                names[end] = UNPROVED
             else:
                 is_nameplate = self._rated[end] == self._nameplate[end]
                 names[end] = "nameplate" if is_nameplate else "inverter rating"

@@ -5,7 +5,7 @@ from math import isfinite
 
 from dso.capacities import Capacities, Method, Problem
 from dso.certified import certify
-from dso.today import assess_today
+from dso.today import assess_today, held_notes
 from feederflex import InputError
 
 
@@ -22,14 +22,16 @@ def compute_capacities(
     `warm_start` is an earlier result for the same nodes, such as the last interval's.
     """
     _require_bounded(problem)
-    today = assess_today(problem, no_worse)
-    notes = today.notes
+    if method != "certified":
+        problem = replace(problem, load_sets=())
+    todays = assess_today(problem, no_worse)
+    notes = held_notes(todays)
     if method == "certified":
-        capacities = certify(problem, today, warm_start)
+        capacities = certify(problem, todays, warm_start)
     else:
         from dso.reference import solve
 
-        capacities = solve(replace(problem, feeder=today.feeder), method, c3=c3)
+        capacities = solve(replace(problem, feeder=todays[0].feeder), method, c3=c3)
         notes += (
             f"method {method} is not certified: some dispatches inside these ranges may violate a "
             "limit. Check them with `feederflex verify`, or use the default method.",

@@ -1,15 +1,18 @@
-"""The feeder before any DER acts: whether it keeps its limits, and how much room each has."""
+"""The feeder before any dispatch: which limits are held at today's value, and the room of each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dso.band import within_band
 from dso.capacities import Problem
 from dso.proof.interval import Interval
-from dso.proof.prover import ROUNDING, Prover
+from dso.proof.prover import Prover
 from dso.proof.refinement import Effort
 from dso.proof.region import Box
 from dso.proof.targets import Targets
+from dso.refusal import CURVE_ADVICE, NO_ROOM, WORST_LISTED, violated_by_curves, violated_by_itself
 from feederflex import InputError
 from grid_model.distflow import DivergedError, Flow, solve_flow
 from grid_model.feeder import Feeder
@@ -17,55 +20,98 @@ from grid_model.tree import Floats, Mask
 
 HELD_SLACK = 4e-7
 """How far beyond today's value a held limit sits: room for the proof, within the tolerance."""
-WORST_LISTED = 5
 EFFORT = Effort(rounds=12, positions=0)
 
 
-class AlreadyViolatedError(InputError):
-    """The feeder violates a limit before any DER acts."""
+@dataclass(frozen=True)
+class Held:
+    """One set of loads, with each limit that it violates moved to its worst value there."""
+
+    feeder: Feeder
+    moved: Mask
+    """By target."""
 
 
 @dataclass(frozen=True)
-class Today:
-    feeder: Feeder
-    """With its held limits moved to today's values."""
+class Today(Held):
     flow: Flow
-    held: Mask
-    """By target."""
     room: Floats
-    """How far each target is from its limit."""
+    """How far each target is from its limit, with the volt-VAr curves on; zero if it is on it."""
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        targets = Targets.of(self.feeder)
-        held = np.flatnonzero(self.held).tolist()
-        names = list(dict.fromkeys(targets.name(index, self.feeder) for index in held))
-        if not names:
-            return ()
-        more = f" and {len(names) - WORST_LISTED} more" if len(names) > WORST_LISTED else ""
-        listed = ", ".join(names[:WORST_LISTED])
-        return (f"already violated, and held at today's value: {listed}{more}.",)
+    def within_band(self) -> "Today":
+        feeder = within_band(self.feeder, self.flow.v)
+        lost = np.abs(Targets.of(feeder).limit - Targets.of(self.feeder).limit)
+        return replace(self, feeder=feeder, room=np.maximum(self.room - lost, 0))
 
 
-def assess_today(problem: Problem, no_worse: bool, curves: Box | None = None) -> Today:
-    """Refuse a feeder that violates a limit with no DER acting, or move such limits.
+def hold_limits(problem: Problem, no_worse: bool) -> list[Held]:
+    """The sets of loads for which a box has to be proved."""
+    return [Held(feeder, moved) for feeder, moved, _ in _hold_limits(problem, no_worse)]
 
-    The volt-VAr curves stay on. They are those of `curves`, else the problem's.
-    """
-    feeder = problem.feeder
-    zero = Interval(np.zeros(len(problem.ders)), np.zeros(len(problem.ders)))
-    idle = problem.box(zero) if curves is None else replace(curves, p=zero)
-    flow = _idle_flow(feeder, idle)
-    targets = Targets.of(feeder)
-    values = targets.values_in(flow)
-    if feeder.spread.any():
-        values = _worst_over_loads(feeder, idle, values)
-    held = values > -2 * ROUNDING
-    if held.any() and not no_worse:
-        raise AlreadyViolatedError(_violation_message(problem, targets, values))
-    held = values > -HELD_SLACK if no_worse else held
-    moved = _with_limits_moved(feeder, np.where(held, values + HELD_SLACK, 0))
-    return Today(moved, flow, held, np.where(held, 0, -values))
+
+def assess_today(problem: Problem, no_worse: bool) -> list[Today]:
+    """As `hold_limits`, but refuse a feeder on which even the empty box is not safe."""
+    idle = _idle(problem)
+    has_curves = idle.q_offset.any() or idle.q_slope.any()
+    todays = []
+    for feeder, moved, known in _hold_limits(problem, no_worse):
+        values = _worst_values(feeder, idle) if known is None or has_curves else known
+        if np.any(values > NO_ROOM):
+            if has_curves and (no_worse or np.all(_worst_values(feeder, _off(idle)) <= NO_ROOM)):
+                raise violated_by_curves(feeder, values)
+            raise violated_by_itself(feeder, values)
+        room = np.where(values > -2 * HELD_SLACK, 0, -values)
+        todays.append(Today(feeder, moved, _idle_flow(feeder, idle), room))
+    return todays
+
+
+def held_notes(sets: Sequence[Held]) -> tuple[str, ...]:
+    feeder, targets = sets[0].feeder, Targets.of(sets[0].feeder)
+    moved = np.flatnonzero(np.any([each.moved for each in sets], axis=0)).tolist()
+    names = list(dict.fromkeys(targets.name(index, feeder) for index in moved))
+    more = f" and {len(names) - WORST_LISTED} more" if len(names) > WORST_LISTED else ""
+    listed = ", ".join(names[:WORST_LISTED])
+    return (f"already violated, and held at today's value: {listed}{more}.",) if names else ()
+
+
+def _hold_limits(problem: Problem, no_worse: bool) -> list[tuple[Feeder, Mask, Floats | None]]:
+    """Each feeder, its moved targets and, where known, their values with every DER off."""
+    whole, off = problem.feeder, _off(_idle(problem))
+    unmoved = np.zeros(len(Targets.of(whole)), dtype=bool)
+    if not no_worse:
+        return [(whole, unmoved, None)]
+    if problem.load_sets:
+        values = _worst_values(whole, off)
+        if np.all(values <= -HELD_SLACK):
+            return [(whole, unmoved, values)]
+    # The corners of a span are loads that never occur, so they must not set "today's value".
+    return [_held(feeder, off) for feeder in problem.load_sets or (whole,)]
+
+
+def _held(feeder: Feeder, off: Box) -> tuple[Feeder, Mask, Floats]:
+    values = _worst_values(feeder, off)
+    violated = values > -HELD_SLACK
+    varies = (feeder.current_share != 0) | (feeder.impedance_share != 0)
+    if violated.any() and feeder.spread[varies].any():
+        # The proof overstates the spread of such loads, so the value would be held too far out.
+        raise InputError(
+            "--no-worse cannot hold a limit exactly under a load margin on voltage-dependent "
+            "loads. Leave out --load-margin, or set limits that the feeder keeps."
+        )
+    moved = _with_limits_moved(feeder, np.where(violated, values + HELD_SLACK, 0))
+    old, new = Targets.of(feeder), Targets.of(moved)
+    as_current = (1 + values) * old.limit / new.limit - 1
+    values = np.where(old.is_current, as_current, values - old.sign * (new.limit - old.limit))
+    return moved, new.limit != old.limit, values
+
+
+def _idle(problem: Problem) -> Box:
+    zeros = np.zeros(len(problem.ders))
+    return problem.box(Interval(zeros, zeros))
+
+
+def _off(idle: Box) -> Box:
+    return replace(idle, q_offset=0 * idle.q_offset, q_slope=0 * idle.q_slope)
 
 
 def _idle_flow(feeder: Feeder, idle: Box) -> Flow:
@@ -73,10 +119,10 @@ def _idle_flow(feeder: Feeder, idle: Box) -> Flow:
     try:
         return solve_flow(feeder, 0.0, offset, slope)
     except DivergedError:
-        if slope.any():
+        if offset.any() or slope.any():
             raise InputError(
-                "the volt-VAr curve is too steep for this feeder: its loop does not settle. "
-                "Choose a --qvp-slope nearer to zero."
+                "the volt-VAr curves are too steep for this feeder, or ask too much of it: their "
+                f"loop does not settle. {CURVE_ADVICE}"
             ) from None
         raise InputError(
             "the feeder has no power flow solution before any DER acts. Check the units of its "
@@ -84,12 +130,16 @@ def _idle_flow(feeder: Feeder, idle: Box) -> Flow:
         ) from None
 
 
-def _worst_over_loads(feeder: Feeder, idle: Box, at_forecast: Floats) -> Floats:
+def _worst_values(feeder: Feeder, idle: Box) -> Floats:
     """Each target's worst value over the spread of the loads, exact where it nears its limit."""
-    # The search has to see past the limits, so its voltages are assumed far wider than they are.
     targets = Targets.of(feeder)
+    at_forecast = targets.values_in(_idle_flow(feeder, idle))
+    if not feeder.spread.any():
+        return at_forecast
+    # The search has to see past the limits, so its voltages are assumed far wider than they are.
     beyond = np.where(targets.is_current, 0, np.maximum(at_forecast, 0) + 0.15)
     prover = Prover(_with_limits_moved(feeder, beyond), idle)
+    beyond = np.abs(prover.targets.limit - targets.limit)
     doubtful = ~(prover.bound + beyond < -HELD_SLACK)
     tolerance = np.full(len(targets), HELD_SLACK / 2)
     prover.refine(doubtful, lambda worst, _: worst + HELD_SLACK / 2, tolerance, EFFORT, whole=True)
@@ -109,36 +159,8 @@ def _with_limits_moved(feeder: Feeder, by: Floats) -> Feeder:
     return replace(
         feeder,
         v_max=v_limit[:size],
-        v_min=np.maximum(v_limit[size : 2 * size], 1e-3),
+        v_min=np.maximum(
+            v_limit[size : 2 * size], np.minimum(targets.limit[size : 2 * size], 1e-3)
+        ),
         ratings=replace(feeder.ratings, l_max=l_max),
-    )
-
-
-def _violation_message(problem: Problem, targets: Targets, values: Floats) -> str:
-    feeder = problem.feeder
-    violated = np.flatnonzero(values > -2 * ROUNDING)
-    reading, excess = targets.reading(values, feeder), targets.excess(values, feeder)
-    limit = targets.reading(np.zeros(len(targets)), feeder)
-    lines: dict[str, str] = {}
-    for index in violated[np.argsort(-excess[violated], kind="stable")]:
-        found = (
-            f"{100 * reading[index]:.1f} % of its rating"
-            if targets.is_current[index]
-            else f"{reading[index]:.4f} pu, limit {limit[index]:.4g}"
-        )
-        lines.setdefault(targets.name(index, feeder), found)
-    listed = [f"  {name}: {found}" for name, found in list(lines.items())[:WORST_LISTED]]
-    if len(lines) > WORST_LISTED:
-        listed.append(f"  and {len(lines) - WORST_LISTED} more")
-
-    voltage = violated[~targets.is_current[violated]]
-    low, high = (reading[voltage[targets.sign[voltage] == sign]] for sign in (-1, 1))
-    flags = [f"--v-min {np.floor(100 * low.min() - 0.1) / 100:.2f}"] if len(low) else []
-    flags += [f"--v-max {np.ceil(100 * high.max() + 0.1) / 100:.2f}"] if len(high) else []
-    flags += ["--no-thermal"] if len(voltage) < len(violated) else []
-    when = " at some of the loads to be covered" if feeder.spread.any() else ""
-    return (
-        f"the feeder violates its limits before any DER acts{when}:\n" + "\n".join(listed) + "\n"
-        "Add --no-worse to hold these limits at today's values and get the range that helps, "
-        f"or set other limits: {' '.join(flags)}."
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dso.band import passes_band, within_band
 from dso.proof.prover import ROUNDING, Prover
 from dso.proof.refinement import Effort
 from dso.proof.region import Box
@@ -48,6 +49,11 @@ class Examination:
 
 def examine(feeder: Feeder, box: Box, held: Mask | bool = False) -> Examination:
     """`held` marks the targets whose limits already include their tolerance."""
+    found = _examine(within_band(feeder), box, held)
+    return _examine(feeder, box, held) if passes_band(feeder) and not found.proved else found
+
+
+def _examine(feeder: Feeder, box: Box, held: Mask | bool) -> Examination:
     prover = Prover(feeder, box)
     targets = prover.targets
     allowed = np.where(held, 0.0, _tolerance(targets, feeder))
@@ -76,7 +82,10 @@ def examine(feeder: Feeder, box: Box, held: Mask | bool = False) -> Examination:
         worst, bound = (targets.excess(values, feeder) for values in (prover.worst, prover.bound))
     furthest = int(np.argmax(np.where(unproved, bound, -np.inf)))
     name = targets.name(furthest, feeder)
-    return Examination(False, suspects, name, float(worst[furthest]), float(bound[furthest]))
+    # Beyond the limit, a point of the search that no load flow confirms says nothing.
+    reached = worst[furthest] if prover.worst[furthest] <= allowed[furthest] else np.nan
+    reached = reached if np.isfinite(prover.worst[furthest]) else np.nan
+    return Examination(False, suspects, name, float(reached), float(bound[furthest]))
 
 
 def _tolerance(targets: Targets, feeder: Feeder) -> Floats:
@@ -98,6 +107,8 @@ def _suspects(prover: Prover, unproved: Mask) -> tuple[Suspect, ...]:
 
     found = []
     for p_mw, loads in points:
+        if not (np.isfinite(p_mw).all() and np.isfinite(loads).all()):
+            continue  # the search overflowed
         spread = loads[0] * feeder.spread.real + 1j * loads[1] * feeder.spread.imag
         found.append(_suspect(prover, p_mw, feeder.injection + spread))
     violating = [suspect for suspect in found if suspect.excess > PROVED_WITHIN]

@@ -5,7 +5,9 @@ import numpy as np
 from dso.capacities import Capacities, Problem, box_of
 from dso.proof.prover import Prover
 from dso.proof.refinement import Effort
+from dso.proof.region import Box
 from dso.today import assess_today
+from grid_model.feeder import Feeder
 from grid_model.tree import Floats
 
 SLACK = 2e-4
@@ -19,8 +21,16 @@ def voltage_bounds(
     """Proved bounds in pu for each feeder node; None unless the ranges are certified."""
     if not capacities.certified:
         return None
-    feeder = assess_today(problem, no_worse).feeder
-    prover = Prover(feeder, box_of(problem.nodes, capacities.nodes))
+    box = box_of(problem.nodes, capacities.nodes)
+    todays = assess_today(problem, no_worse)
+    lowest, highest = zip(
+        *(_bounds(each.within_band().feeder, box) for each in todays), strict=True
+    )
+    return np.min(lowest, axis=0), np.max(highest, axis=0)
+
+
+def _bounds(feeder: Feeder, box: Box) -> tuple[Floats, Floats]:
+    prover = Prover(feeder, box)
     targets, size = prover.targets, feeder.tree.size
     tolerance = np.full(len(targets), SLACK)
     prover.refine(~targets.is_current, lambda worst, _: worst + SLACK, tolerance, EFFORT)

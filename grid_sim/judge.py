@@ -46,8 +46,6 @@ class Setting(NamedTuple):
     profile_row: int | None
     held_rows: Sequence[int | None] = ()
     """The rows whose state with no DER acting widens the limits."""
-    curves: bytes = b""
-    """The offsets and slopes of the volt-VAr curves that are on in that state."""
 
 
 class Judge:
@@ -163,27 +161,20 @@ class Judge:
             interval = dispatch.time_s // self._interval_s
             span_s = interval * self._interval_s, (interval + 1) * self._interval_s
             held_rows = self._rows_between(*span_s)
-        curves = np.zeros((2, len(self._ders)))
-        if dispatch.q_slope_mvar is not None:
-            injections = self._injections([dispatch])
-            curves[1] = injections.q_slope_mvar
-            # Without a slope, reactive power follows active power, and goes to zero with it.
-            curves[0] = np.where(curves[1] != 0, injections.q_mvar, 0.0)
-        return Setting(row, held_rows, curves.tobytes())
+        return Setting(row, held_rows)
 
     def _rows_between(self, start_s: float, end_s: float) -> Sequence[int | None]:
         return (None,) if self._profile is None else self._profile.rows_between(start_s, end_s)
 
-    def _held_bounds(self, rows: Sequence[int | None], curves: bytes) -> Bounds:
+    def _held_bounds(self, rows: Sequence[int | None]) -> Bounds:
         bounds = Bounds.stated(self.elements, self._limits.thermal)
+        idle = Injections(*np.zeros((3, 1, len(self._ders))))
         for row in rows:
-            offsets, slopes = np.frombuffer(curves).reshape(2, 1, len(self._ders))
-            idle = Injections(np.zeros_like(offsets), offsets, slopes)
             bounds = bounds.widened(self._reference.solve(idle, row))
         return bounds
 
     def _verdicts(self, engine: Engine, injections: Injections, setting: Setting) -> list[Verdict]:
-        bounds = self._bounds(setting.held_rows, setting.curves)
+        bounds = self._bounds(setting.held_rows)
         flows = engine.solve(injections, setting.profile_row)
         return bounds.verdicts(flows, injections, self._ders)
 

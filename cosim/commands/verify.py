@@ -34,7 +34,7 @@ def execute(args: argparse.Namespace) -> int:
 
     result = Study(given_grid(args)).verify(args.capacities)
     if args.json:
-        known = {key: value for key, value in asdict(result).items() if value not in (None, {})}
+        known = {key: value for key, value in asdict(result).items() if value not in (None, {}, ())}
         print(json.dumps(known, indent=2, allow_nan=False))
     else:
         print("\n".join(_describe(result)))
@@ -43,9 +43,10 @@ def execute(args: argparse.Namespace) -> int:
 
 def _describe(result: "Verification") -> list[str]:
     if result.verdict == "certified":
-        return ["certified: every combination of dispatches in these ranges keeps every limit."]
+        held = ", with those that are violated today held at that value" if result.notes else ""
+        return [f"certified: every combination in these ranges keeps every limit{held}."]
     if result.verdict == "undecided":
-        lines = [f"undecided: no violation was found, but the {result.limit} is not proved."]
+        lines = [f"undecided: no violation was found, but this is not proved: {result.limit}."]
         if result.gap is not None:
             lines.append(f"The proof leaves room to pass it by {_amount(result, result.gap)}.")
         if result.excess is not None:

@@ -8,7 +8,7 @@ from math import ceil
 from cosim.results.terminal import progress_bar
 from cosim.study import Study
 from dso.capacities import Capacities, NodeRange
-from dso.today import AlreadyViolatedError
+from dso.refusal import AlreadyViolatedError
 
 DAY_S = 86_400.0
 VIOLATED = "violated before any DER acts"

@@ -19,7 +19,7 @@ from feederflex.text import read_json
 from grid_model.network import Network
 from grid_model.readers.columns import POWER_MW, REACTIVE_MVAR, Columns
 
-LARGEST_MW = 1e6
+LARGEST_MW, LARGEST_Q_PER_P = 1e6, 1e3
 _BUS_COLUMNS = "bus", "node", "bus_name", "name"
 _NODE_COLUMNS = [field.name for field in fields(NodeRange)]
 _OWN_COLUMNS = "p_min_limit", "p_max_limit", "certified", "interval", "start_s", "end_s"
@@ -66,6 +66,10 @@ def read_ranges(path: Path, network: Network) -> tuple[tuple[NodeRange, ...], bo
         columns.quantity(("q_offset",), REACTIVE_MVAR, empty=np.nan),
         columns.quantity(("q_slope",), REACTIVE_MVAR, empty=np.nan),
     )
+    for values, largest in zip(rule, (LARGEST_Q_PER_P, LARGEST_MW, LARGEST_MW), strict=True):
+        columns.refuse(
+            np.abs(values) > largest, "no inverter has this reactive rule. Check its unit"
+        )
     for note in columns.notes(*_OWN_COLUMNS):
         log.warning("%s: %s", table.source, note)
 

@@ -1,7 +1,8 @@
 """Verify anyone's ranges: the DSO's proof, and pandapower's word on each violation."""
 
+import logging
 from copy import copy, deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from typing import TYPE_CHECKING, Literal
 
@@ -10,14 +11,16 @@ import pandapower
 
 from dso.capacities import NodeRange, Problem, box_of
 from dso.proof.region import Box
-from dso.today import assess_today
-from dso.verify import NO_SOLUTION, Suspect, examine
+from dso.today import held_notes, hold_limits
+from dso.verify import NO_SOLUTION, Examination, Suspect, examine
 from grid_model.network import Network
 from grid_model.tree import Complexes
 from grid_sim.judge import Dispatch, Judge, Verdict
 
 if TYPE_CHECKING:
     from cosim.study import Study
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -35,19 +38,29 @@ class Verification:
     """If violated: MW by DER bus."""
     extra_load: dict[str, tuple[float, float]] = field(default_factory=dict)
     """If violated: the MW and Mvar by which each bus draws more than the network states."""
+    notes: tuple[str, ...] = ()
+    """Which limits are held at today's value."""
 
 
 def verify(study: "Study", problem: Problem, ranges: tuple[NodeRange, ...]) -> Verification:
     """`ranges` has one entry for each of the problem's DERs."""
     box = box_of(problem.nodes, ranges)
-    if study.limits.no_worse:
-        today = assess_today(problem, True, box)
-        found = examine(today.feeder, box, today.held)
-    else:
-        found = examine(problem.feeder, box)
-    if found.proved:
-        return Verification("certified")
+    sets = hold_limits(problem, study.limits.no_worse)
+    notes = held_notes(sets)
+    for note in notes:
+        log.warning("%s", note)
+    result = Verification("certified")
+    for each in sets:
+        found = examine(each.feeder, box, each.moved)
+        if not found.proved:
+            result = _unproved(study, problem, box, found)
+            if result.verdict == "violated":
+                break
+    return replace(result, notes=notes)
 
+
+def _unproved(study: "Study", problem: Problem, box: Box, found: Examination) -> Verification:
+    buses = [der.bus for der in problem.ders]
     for suspect in found.suspects:
         extra_load = _extra_load(study, suspect.injection)
         verdict = _judged(study, problem, box, suspect, extra_load)
@@ -56,7 +69,7 @@ def verify(study: "Study", problem: Problem, ranges: tuple[NodeRange, ...]) -> V
                 "violated",
                 verdict.worst if verdict.converged else NO_SOLUTION,
                 _known(verdict.excess),
-                dispatch=dict(zip((r.bus for r in ranges), suspect.p_mw.tolist(), strict=True)),
+                dispatch=dict(zip(buses, suspect.p_mw.tolist(), strict=True)),
                 extra_load={
                     study.network.label(bus): (power.real, power.imag)
                     for bus, power in extra_load.items()

@@ -124,12 +124,21 @@ def test_no_worse_stops_an_export_that_would_overload_the_other_way():
     assert (capacities.p_min_mw, just_inside(capacities.p_max_mw, exact)) == (0, True)
 
 
-def test_without_limits_the_box_ends_before_the_voltage_collapses():
-    problem = line(v_min=np.array([0, 0.3**2]), v_max=np.array([np.inf, 1.9**2]))
-    (node,) = compute_capacities(problem).nodes
-    nose = np.roots([X_PU**2, -R_PU, -0.25])
-    assert nose.min() < node.p_min_mw < 0 < node.p_max_mw < nose.max()
-    assert node.p_min_limit == node.p_max_limit == "existence of a solution"
+def test_limits_that_allow_a_collapse_give_the_widest_band_that_can_be_proved():
+    problem = line(v_min=np.array([0, 0.01**2]), v_max=np.array([np.inf, 1.9**2]))
+    capacities = compute_capacities(problem)
+    assert just_inside(capacities.p_min_mw, power_for_voltage_mw(0.75))
+    nose_mw = np.roots([X_PU**2, -R_PU, -0.25]).max()
+    assert HIGHEST_MW < capacities.p_max_mw < nose_mw
+    assert capacities.nodes[0].p_max_limit == "the reach of the proof"
+    assert "within 0.75 to 1.3 pu" in capacities.notes[0]
+
+
+@pytest.mark.parametrize("objective", ["log", "linear", "equal"])
+@pytest.mark.parametrize("weight", [1e-8, 3e6])
+def test_the_scale_of_the_weights_does_not_matter(objective, weight):
+    capacities = compute_capacities(line(DerNode("a", 1, weight=weight), objective=objective))
+    assert just_inside([capacities.p_min_mw, capacities.p_max_mw], [LOWEST_MW, HIGHEST_MW])
 
 
 def test_a_failed_solver_falls_back_to_a_smaller_proved_box(monkeypatch):

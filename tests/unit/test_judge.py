@@ -222,13 +222,11 @@ def test_no_worse_holds_a_violated_limit_at_todays_value_and_leaves_the_others(e
     assert (far.admissible, far.excess) == (False, pytest.approx(end_voltage_pu(3.0) - 1.05))
 
 
-def test_no_worse_has_the_volt_var_curve_on_but_no_other_reactive_power():
+def test_no_worse_counts_no_reactive_power_of_the_ders_as_todays():
     judge = Judge(single_line(3.0), Limits(no_worse=True), [1])
-    assert judged(judge, 0.0, 1.0, -1.0).admissible
-    # Better than today without the curve, but worse than with it.
-    verdict = judged(judge, -0.05, 1.0, -1.0)
-    assert verdict.v_min_pu > end_voltage_pu(-3.0) and not verdict.admissible
-    assert not judged(judge, 0.0, -0.01, 0.0).admissible
+    assert judged(judge, -0.05, 1.0, -1.0).admissible
+    assert not judged(judge, 0.0, 0.0, -0.1).admissible
+    assert not judged(judge, 0.0, -0.1).admissible
 
 
 def test_no_worse_holds_the_worst_row_of_the_interval(sagging):

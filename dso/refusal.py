@@ -1,0 +1,64 @@
+"""Why a feeder gets no range, and what would help."""
+
+import numpy as np
+
+from dso.proof.prover import ROUNDING
+from dso.proof.targets import Targets
+from feederflex import InputError
+from grid_model.feeder import Feeder
+from grid_model.limits import TOLERANCE
+from grid_model.tree import Floats
+
+NO_ROOM = -2 * ROUNDING
+"""A target above this cannot be proved."""
+WORST_LISTED = 5
+CURVE_ADVICE = (
+    "The curves act at all times, also with no dispatch. Choose a --qvp-slope nearer to zero, or "
+    "a --qvp-offset of about minus the slope, so that they rest at 1 pu."
+)
+
+
+class AlreadyViolatedError(InputError):
+    """The feeder violates a limit before any DER acts."""
+
+
+def violated_by_itself(feeder: Feeder, values: Floats) -> AlreadyViolatedError:
+    targets, violated = Targets.of(feeder), values > NO_ROOM
+    reading, voltage = targets.reading(values, feeder), violated & ~targets.is_current
+    low, high = (reading[voltage & (targets.sign == sign)] for sign in (-1, 1))
+    flags = [f"--v-min {np.floor(100 * low.min() - 0.1) / 100:.2f}"] if len(low) else []
+    flags += [f"--v-max {np.ceil(100 * high.max() + 0.1) / 100:.2f}"] if len(high) else []
+    flags += ["--no-thermal"] if (violated & targets.is_current).any() else []
+    does = "violates" if targets.excess(values, feeder).max() > TOLERANCE else "sits on"
+    when = " at some of the loads to be covered" if feeder.spread.any() else ""
+    return AlreadyViolatedError(
+        f"the feeder {does} its limits before any DER acts{when}:\n"
+        f"{_worst_elements(feeder, values)}\n"
+        "Add --no-worse to hold these limits at today's values and get the range that helps, "
+        f"or set other limits: {' '.join(flags)}."
+    )
+
+
+def violated_by_curves(feeder: Feeder, values: Floats) -> AlreadyViolatedError:
+    return AlreadyViolatedError(
+        "the DERs' volt-VAr curves alone take the feeder past its limits:\n"
+        f"{_worst_elements(feeder, values)}\n{CURVE_ADVICE}"
+    )
+
+
+def _worst_elements(feeder: Feeder, values: Floats) -> str:
+    targets, violated = Targets.of(feeder), np.flatnonzero(values > NO_ROOM)
+    reading, excess = targets.reading(values, feeder), targets.excess(values, feeder)
+    limit = targets.reading(np.zeros(len(targets)), feeder)
+    lines: dict[str, str] = {}
+    for index in violated[np.argsort(-excess[violated], kind="stable")]:
+        found = (
+            f"{100 * reading[index]:.1f} % of its rating"
+            if targets.is_current[index]
+            else f"{reading[index]:.4f} pu, limit {limit[index]:.4g}"
+        )
+        lines.setdefault(targets.name(index, feeder), found)
+    listed = [f"  {name}: {found}" for name, found in list(lines.items())[:WORST_LISTED]]
+    if len(lines) > WORST_LISTED:
+        listed.append(f"  and {len(lines) - WORST_LISTED} more")
+    return "\n".join(listed)
