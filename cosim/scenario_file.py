@@ -21,13 +21,19 @@ _TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
 def load_scenario(path: str | Path) -> Scenario:
     """Paths in the file are relative to its folder. In the result they are absolute."""
     path = Path(path).expanduser()
-    return anchored(parse_scenario(read_text(path), str(path)), path.absolute().parent)
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty. `feederflex init` writes a scenario to start from.")
+    return anchored(parse_scenario(text, str(path)), path.absolute().parent)
 
 
 def parse_scenario(text: str, source: str) -> Scenario:
     try:
         values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
+        if "\xa0" in text:
+            # Text pasted from a web page has spaces that do not break, which TOML does not know.
+            return parse_scenario(text.replace("\xa0", " "), source)
         raise InputError(
             f"{source}: this is not valid TOML: {error}. Text needs straight quotes, a Windows "
             "path single ones, and a number a decimal point."

@@ -57,6 +57,16 @@ def test_a_scenario_as_windows_saves_it(tmp_path, encoding):
     assert load_scenario(path).grid.der == ["Süd"]
 
 
+def test_a_scenario_pasted_from_a_web_page():
+    assert parse_scenario("[run]\nsteps\xa0=\xa07\n", "pasted").run.steps == 7
+
+
+def test_an_empty_file_does_not_run_the_demo(tmp_path):
+    (tmp_path / "empty.toml").write_text("\n")
+    with pytest.raises(InputError, match="is empty"):
+        load_scenario(tmp_path / "empty.toml")
+
+
 def test_paths_are_relative_to_the_file_and_flags_to_the_working_folder(tmp_path, monkeypatch):
     (tmp_path / "study").mkdir()
     (tmp_path / "study" / "s.toml").write_text(
