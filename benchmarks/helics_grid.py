@@ -3,15 +3,17 @@
 import json
 import logging
 import multiprocessing
+import socket
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.helics_fleet import Script, brokered, joined, serve_agents, serve_aggregator
 from benchmarks.isolation import measured
-from benchmarks.mosquitto import free_port
+from benchmarks.mosquitto import LOOPBACK
 from cosim.results.folder import CAPACITIES
 from cosim.results.recorder import FolderRecorder
 from cosim.scenario import Scenario
@@ -23,6 +25,10 @@ from grid_sim.service import GridSetup
 from grid_sim.simulation import Simulation
 from protocol.messages import Capacities
 
+PORTS = 40
+FIRST_PORTS = range(24_000, 25_000, PORTS)
+"""HELICS takes ports above its broker's unchecked, so they lie below those of outgoing sockets."""
+
 
 def federate(scenario: Scenario, model: Path, folder: Path) -> tuple[float, float]:
     """Repeat the run in `model`, with its ranges, into `folder`.
@@ -33,12 +39,21 @@ def federate(scenario: Scenario, model: Path, folder: Path) -> tuple[float, floa
     setup = grid_setup(scenario, Study(scenario.grid_settings), load_signals(scenario))
     intervals = json.loads((model / CAPACITIES).read_text())["intervals"]
     capacities = [Capacities(slot=0, **interval) for interval in intervals]
-    script = Script(scenario, setup.plan, setup.timing, capacities, free_port())
+    script = Script(scenario, setup.plan, setup.timing, capacities, _free_ports())
     others, spawn = (serve_aggregator, serve_agents), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(len(others), spawn) as pool, brokered(script):
         jobs = [pool.submit(measured, serve, script) for serve in others]
         stepping_s = _serve_grid(script, setup, FolderRecorder(folder, scenario, setup, "helics"))
         return stepping_s, sum(job.result().peak_mb for job in jobs)
+
+
+def _free_ports() -> int:
+    for first in FIRST_PORTS:
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + PORTS):
+                stack.enter_context(socket.create_server((LOOPBACK, port)))
+            return first
+    raise RuntimeError(f"HELICS needs {PORTS} free ports in a row from {FIRST_PORTS.start} on")
 
 
 def _serve_grid(script: Script, setup: GridSetup, recorder: FolderRecorder) -> float:

@@ -23,7 +23,7 @@ URBAN = "simbench:1-MVLV-urban-all-0-sw"
 FLEET_MW = 5.0
 """What the nameplates on the large grid add up to."""
 SCALE_MW = 6.0
-TIMEOUT_S = 900.0
+TIMEOUT_S = 300.0
 
 
 @contextmanager
