@@ -297,9 +297,11 @@ def test_a_day_on_simbench_with_96_updates(tmp_path, kind):
     pytest.importorskip("simbench")
     grid = "--network", "simbench:1-MV-rural--0-sw", "--der", "12,24,39,47,68,70,77,96"
     day = "--profile", "simbench", "--steps", 8640, "--signal-resample", 10, "--signal-scale", 45
+    # On the year's first day, this grid passes its upper limit before any DER acts.
+    second_day = "--profile-start", 86_400
     with running_broker(kind, tmp_path) as url:
         where = "--broker", url, "--out", tmp_path / "day"
-        process = feederflex("run", *grid, *day, *where, "--v-min", 0.95, timeout=1800)
+        process = feederflex("run", *grid, *day, *second_day, *where, timeout=1800)
     assert process.returncode == 0, process.stderr
     results = Results(tmp_path / "day")
     intervals = results.document("capacities.json")["intervals"]
