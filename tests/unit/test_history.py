@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from protocol.history import History
 
 from protocol.codec import decode, encode
+from protocol.history import History
 
 BINS = 16
 
