@@ -62,9 +62,9 @@ def certify(
     todays = [today.within_band() for today in todays]
     found = [_for_all(problem, todays, ratio, warm_start) for ratio in dict.fromkeys(ratios)]
     best = max(found, key=lambda scored: scored[0])[1]
-    return (
-        replace(best, notes=(*best.notes, band.NOTE)) if band.passes_band(problem.feeder) else best
-    )
+    if band.passes_band(problem.feeder):
+        return replace(best, notes=(*best.notes, band.NOTE))
+    return best
 
 
 def _for_all(
@@ -150,8 +150,8 @@ class _Search:
             self.ends.cap_below(plan.sizes)
             return self._scaled(plan, 0.9)
 
-        settling = self._overtime(plan)
-        if settling:
+        overtime = self._overtime(plan)
+        if overtime:
             missed_by = np.minimum(2 * prover.bound, LARGEST_MARGIN_STEP * self.today.room)
             self.margin = self.margin + np.where(unproved, self.tolerance + missed_by, 0)
 
@@ -163,7 +163,7 @@ class _Search:
         cuts = plan.cuts.renewed(fresh, plan.sizes, len(values))
         if len(too_flat := too_flat[unproved[too_flat]]):
             cuts += self._cuts_at_rest(too_flat)
-        growth = plan.growth * (settling <= SETTLING_ITERATIONS)
+        growth = plan.growth * (overtime <= SETTLING_ITERATIONS)
         reach = plan.sizes + growth * (plan.sizes + self.ends.guess / 4)
         sizes = self.ends.allocate(cuts, reach)
         if not np.isfinite(sizes).all():
@@ -171,7 +171,7 @@ class _Search:
         if unproved.any() and np.allclose(sizes, plan.sizes, rtol=1e-6, atol=0):
             self.ends.cap_below(plan.sizes)  # the cuts do not explain what is left unproved
             return self._scaled(plan, 0.7)
-        trust = np.where(sizes >= rounded_inward(reach), SPEED_UP, SLOW_DOWN) if settling else 1.0
+        trust = np.where(sizes >= rounded_inward(reach), SPEED_UP, SLOW_DOWN) if overtime else 1.0
         return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
 
     def _overtime(self, plan: _Plan) -> int:
