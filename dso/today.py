@@ -154,13 +154,8 @@ def _worst_values(feeder: Feeder, idle: Box) -> Floats:
 def _with_limits_moved(feeder: Feeder, by: Floats) -> Feeder:
     """Move each target's limit outward by an amount in the target's own units."""
     size, targets = feeder.tree.size, Targets.of(feeder)
-    v_limit = targets.limit + targets.sign * by
+    limit = np.maximum(targets.limit + targets.sign * by, np.minimum(targets.limit, 1e-3))
+    stated = np.append(feeder.v_max, feeder.v_min)
+    v_max, v_min = np.where(by[: 2 * size] > 0, limit[: 2 * size], stated).reshape(2, -1)
     l_max = feeder.ratings.l_max * (1 + by[2 * size :].reshape(2, -1).max(axis=0, initial=0))
-    return replace(
-        feeder,
-        v_max=v_limit[:size],
-        v_min=np.maximum(
-            v_limit[size : 2 * size], np.minimum(targets.limit[size : 2 * size], 1e-3)
-        ),
-        ratings=replace(feeder.ratings, l_max=l_max),
-    )
+    return replace(feeder, v_max=v_max, v_min=v_min, ratings=replace(feeder.ratings, l_max=l_max))
