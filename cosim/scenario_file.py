@@ -12,10 +12,9 @@ from aggregator.loading import split_file
 from cosim.scenario import FORMAT_VERSION, Lane, Scenario
 from cosim.validation import validated
 from feederflex import InputError
-from feederflex.text import read_text
+from feederflex.text import TABLE_SUFFIXES, read_text
 
 _NOT_A_FILE = re.compile(r"(pandapower|simbench):.+|ieee\d+")
-_TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
 
 
 def load_scenario(path: str | Path) -> Scenario:
@@ -80,7 +79,7 @@ def _paths(values: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any
     if not _NOT_A_FILE.fullmatch(network) and (Path(network).suffix or _is_file(folder / network)):
         yield grid, "network"
     if isinstance(der, str) and (
-        der.lower().endswith(_TABLE_SUFFIXES) or ("/" in der and _is_file(folder / der))
+        der.lower().endswith(TABLE_SUFFIXES) or ("/" in der and _is_file(folder / der))
     ):
         yield grid, "der"
     if grid["profile"] not in (None, "simbench"):

@@ -89,17 +89,12 @@ class Study:
 
     def _load_sets(self, start_s: float, end_s: float) -> tuple[Feeder, ...]:
         """Each row of the profile, with the margin and without; none if that makes only one."""
-        moments_s = [start_s] if self.profile is None else self._row_starts(start_s, end_s)
+        moments_s = [start_s] if self.profile is None else self.profile.row_starts(start_s, end_s)
         margins = dict.fromkeys([self.settings.load_margin, 0.0])
         if len(margins) * len(moments_s) == 1:
             return ()
         feeder = self.reduction.feeder
         return tuple(feeder(m, self.profile, at_s, at_s) for m in margins for at_s in moments_s)
-
-    def _row_starts(self, start_s: float, end_s: float) -> list[float]:
-        assert self.profile is not None
-        later = self.profile.rows_between(start_s, end_s)[1:]
-        return [start_s, *(self.profile.recording.times_s[later] - self.profile.start_s).tolist()]
 
     def _with_rule(self, nodes: tuple[NodeRange, ...], has_rule: bool) -> tuple[NodeRange, ...]:
         """A scheme that the user names overrules the ranges' own reactive rule."""

@@ -13,6 +13,8 @@ from typing import Any
 
 from feederflex.errors import InputError, did_you_mean
 
+TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
+"""These mark a path where names could also stand. Agents need them, but not the table reader."""
 MAX_FILE_BYTES = 500_000_000
 
 # UTF-32 stands first, since its little-endian mark starts with that of UTF-16.

@@ -46,11 +46,6 @@ class Timeline:
     kind: Literal["date", "clock", "number"]
 
 
-def read_times(table: Table, column: str) -> Floats:
-    """Seconds from the first row. Their order, gaps and repeats are the caller's to judge."""
-    return read_timeline(table, column).elapsed_s
-
-
 def read_timeline(
     table: Table, column: str, *, date_column: str | None = None, order: DateOrder | None = None
 ) -> Timeline:

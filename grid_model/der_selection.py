@@ -9,13 +9,13 @@ import numpy as np
 
 from feederflex import InputError
 from feederflex.tables import Table, read_table
+from feederflex.text import TABLE_SUFFIXES
 from grid_model import topology
 from grid_model.der_node import DerNode
 from grid_model.network import Network
 from grid_model.readers.columns import POWER_MW, Columns
 
-_TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
-_BUS_COLUMNS = "bus", "node", "bus_name", "name"
+BUS_COLUMNS = "bus", "node", "bus_name", "name"
 _HOW = "Name buses with --der B,B, or use --der loads, --der leaves or --der TABLE.csv."
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,17 @@ def select_ders(network: Network, spec: str | Sequence[str | int] | None) -> tup
     return tuple(ders)
 
 
+def find_buses(network: Network, table: Table, column: str) -> list[int]:
+    """The bus that each row names. An error gives its place in the file."""
+    buses = []
+    for row, text in enumerate(table.texts(column)):
+        try:
+            buses.append(network.find_bus(text))
+        except InputError as error:
+            raise InputError(f"{table.place(row, column)}: {error}") from None
+    return buses
+
+
 def _from_text(network: Network, text: str) -> list[DerNode]:
     if text in ("loads", "leaves"):
         hosts = _load_buses(network) if text == "loads" else _leaves(network)
@@ -44,8 +55,8 @@ def _from_text(network: Network, text: str) -> list[DerNode]:
         return [DerNode(network.label(bus), bus) for bus in buses.tolist()]
     if network.buses.knows(text):
         return _named(network, [text])
-    if text.lower().endswith(_TABLE_SUFFIXES) or ("," not in text and "/" in text):
-        return _from_table(network, read_table(Path(text).expanduser(), expected=_BUS_COLUMNS))
+    if text.lower().endswith(TABLE_SUFFIXES) or ("," not in text and "/" in text):
+        return _from_table(network, read_table(Path(text).expanduser(), expected=BUS_COLUMNS))
     return _named(network, [part for part in text.split(",") if part.strip()])
 
 
@@ -75,7 +86,7 @@ def _leaves(network: Network) -> np.ndarray:
 
 def _from_table(network: Network, table: Table) -> list[DerNode]:
     columns = Columns(table)
-    bus_column = columns.require(*_BUS_COLUMNS)
+    bus_column = columns.require(*BUS_COLUMNS)
     rating = columns.quantity(("rating", "p_rated"), POWER_MW, empty=inf)
     p_min = columns.quantity(("p_min", "min_p"), POWER_MW, empty=-inf)
     p_max = columns.quantity(("p_max", "max_p"), POWER_MW, empty=inf)
@@ -88,14 +99,9 @@ def _from_table(network: Network, table: Table) -> list[DerNode]:
         log.warning("%s: %s", table.source, note)
 
     low, high = np.maximum(p_min, -rating).tolist(), np.minimum(p_max, rating).tolist()
-    ders = []
-    for row, text in enumerate(table.texts(bus_column)):
-        try:
-            bus = network.find_bus(text)
-        except InputError as error:
-            raise InputError(f"{table.place(row, bus_column)}: {error}") from None
-        ders.append(DerNode(text, bus, low[row], high[row], float(weight[row])))
-    return ders
+    buses = find_buses(network, table, bus_column)
+    rows = zip(table.texts(bus_column), buses, low, high, weight.tolist(), strict=True)
+    return [DerNode(*row) for row in rows]
 
 
 def _check_hosts(network: Network, ders: Sequence[DerNode]) -> None:

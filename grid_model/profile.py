@@ -54,6 +54,11 @@ class Profile:
         stop = np.searchsorted(self.recording.times_s, self.start_s + end_s - _SAME_TIME_S / 2)
         return range(first, max(first + 1, int(stop)))
 
+    def row_starts(self, start_s: float, end_s: float) -> list[float]:
+        """When each of `rows_between` begins to hold, within that span."""
+        later = self.rows_between(start_s, end_s)[1:]
+        return [start_s, *(self.recording.times_s[later] - self.start_s).tolist()]
+
     def values(self, series: Series, rows: range) -> Floats:
         """In MW or Mvar, by row and element."""
         return self.recording.shapes[rows.start : rows.stop, series.shapes] * series.factors

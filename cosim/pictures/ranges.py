@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosim.pictures.style import BLUE, INK, ORANGE, VIOLATION, shortened
-from cosim.results.figures import counted, decimals_for, span_mw, toward_zero
+from cosim.results.figures import counted, decimals_for, proof_label, span_mw, toward_zero
 from feederflex import InputError
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def plot_capacities(
 
 
 def _title(capacities: "Capacities") -> str:
-    proof = "certified" if capacities.certified else f"NOT certified, method {capacities.method}"
+    proof = proof_label(capacities.certified, capacities.method)
     total = span_mw(capacities.p_min_mw, capacities.p_max_mw)
     return f"Ranges of {counted(len(capacities.nodes), 'DER node')}: {total} in all ({proof})"
 

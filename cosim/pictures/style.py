@@ -9,7 +9,7 @@ Trace = dict[str, Any]
 Chart = dict[str, Any]
 """A plotly figure: `data` and `layout`."""
 
-INK, MUTED, GRID = "#1c2430", "#5b6675", "#e8ebef"
+INK, GRID = "#1c2430", "#e8ebef"
 BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9"
 BROWN, OLIVE = "#7A4B00", "#999933"
 VIOLATION = "#A50F15"

@@ -4,7 +4,7 @@ import csv
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -16,11 +16,11 @@ from feederflex import InputError
 from feederflex.cells import safe_cell
 from feederflex.tables import Table, read_table
 from feederflex.text import read_json
+from grid_model.der_selection import BUS_COLUMNS, find_buses
 from grid_model.network import Network
 from grid_model.readers.columns import POWER_MW, REACTIVE_MVAR, Columns
 
 LARGEST_MW, LARGEST_Q_PER_P = 1e6, 1e3
-_BUS_COLUMNS = "bus", "node", "bus_name", "name"
 _NODE_COLUMNS = [field.name for field in fields(NodeRange)]
 _OWN_COLUMNS = "p_min_limit", "p_max_limit", "certified", "interval", "start_s", "end_s"
 
@@ -53,7 +53,7 @@ def read_ranges(path: Path, network: Network) -> tuple[tuple[NodeRange, ...], bo
     """The ranges in a JSON document or a table, and whether it states a reactive rule."""
     table = _table(path)
     columns = Columns(table)
-    bus_column = columns.require(*_BUS_COLUMNS)
+    bus_column = columns.require(*BUS_COLUMNS)
     p_min, p_max = (_end(columns, stems) for stems in (("p_min", "min_p"), ("p_max", "max_p")))
     columns.refuse(p_min > p_max, "p_min is above p_max. Import is negative, and export positive")
     columns.note(p_min > 0, "p_min is above zero, so this node has to export. Import is negative")
@@ -76,11 +76,7 @@ def read_ranges(path: Path, network: Network) -> tuple[tuple[NodeRange, ...], bo
     buses = table.texts(bus_column)
     _check_buses(table, bus_column, buses, network)
     numbers = np.nan_to_num([p_min, p_max, *rule]).T.tolist()
-    blank = NodeRange("", 0.0, 0.0)
-    ranges = tuple(
-        replace(blank, bus=bus, **dict(zip(_NODE_COLUMNS[1:], row, strict=False)))
-        for bus, row in zip(buses, numbers, strict=True)
-    )
+    ranges = tuple(NodeRange(bus, *row) for bus, row in zip(buses, numbers, strict=True))
     return ranges, not np.isnan(rule).all()
 
 
@@ -104,7 +100,7 @@ def _table(path: Path) -> Table:
     with suppress(InputError):  # not JSON; the table reader says what is wrong with it
         content = read_json(path)
     if not isinstance(content, dict) or "nodes" not in content:
-        return read_table(path, expected=_BUS_COLUMNS)
+        return read_table(path, expected=BUS_COLUMNS)
     if "format_version" in content:
         read_document(path)
     if not content["nodes"]:
@@ -114,7 +110,7 @@ def _table(path: Path) -> Table:
         isinstance(each, dict) and each.get("nodes") != content["nodes"] for each in intervals
     ):
         log.warning("%s: only the first of its %d intervals is verified.", path, len(intervals))
-    return read_table(path, expected=_BUS_COLUMNS, sheet="nodes")
+    return read_table(path, expected=BUS_COLUMNS, sheet="nodes")
 
 
 def _end(columns: Columns, stems: tuple[str, ...]) -> np.ndarray:
@@ -128,11 +124,7 @@ def _end(columns: Columns, stems: tuple[str, ...]) -> np.ndarray:
 
 def _check_buses(table: Table, column: str, buses: list[str], network: Network) -> None:
     seen: set[int] = set()
-    for row, text in enumerate(buses):
-        try:
-            bus = network.find_bus(text)
-        except InputError as error:
-            raise InputError(f"{table.place(row, column)}: {error}") from None
+    for row, (text, bus) in enumerate(zip(buses, find_buses(network, table, column), strict=True)):
         if bus in seen:
             mend = "Keep the rows of one interval" if table.find("interval") else "Give it one"
             raise InputError(f"{table.place(row, column)}: bus {text} has a range already. {mend}.")

@@ -8,14 +8,14 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from cosim.results.figures import span_mw
+from cosim.results.figures import proof_label, span_mw
 from dso.capacities import Capacities
 
 _WIDTH_IN_A_PIPE = 200
 
 
 def print_capacities(network: str, capacities: Capacities) -> None:
-    proof = "certified" if capacities.certified else f"NOT certified, method {capacities.method}"
+    proof = proof_label(capacities.certified, capacities.method)
     print(f"{network}: {span_mw(capacities.p_min_mw, capacities.p_max_mw)} in all ({proof})")
     headings: list[str | Column] = ["bus", *_ends(), "lower end set by", "upper end set by"]
     _print(

@@ -66,6 +66,10 @@ def toward_zero(value: float, decimals: int) -> str:
     return f"{exact + 0:f}"
 
 
+def proof_label(certified: bool, method: str) -> str:
+    return "certified" if certified else f"NOT certified, method {method}"
+
+
 def span_mw(p_min_mw: float, p_max_mw: float) -> str:
     decimals = decimals_for([p_min_mw, p_max_mw])
     return f"{toward_zero(p_min_mw, decimals)} to {toward_zero(p_max_mw, decimals)} MW"

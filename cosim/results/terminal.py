@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from cosim.results.figures import VIOLATIONS, figure_rows, pace, span_mw
+from cosim.results.figures import VIOLATIONS, figure_rows, pace, proof_label, span_mw
 from cosim.results.run import Run
 
 
@@ -50,7 +50,7 @@ def print_run(run: Run, *, as_json: bool = False) -> None:
 
 
 def _offers(summary: dict[str, Any]) -> Iterator[str]:
-    proof = "certified" if summary["certified"] else f"NOT certified, method {summary['method']}"
+    proof = proof_label(summary["certified"], summary["method"])
     for name, offer in summary["aggregators"].items():
         whose = "Range" if len(summary["aggregators"]) == 1 else f"Range of {name}"
         passed = offer["steps_below"] + offer["steps_above"]

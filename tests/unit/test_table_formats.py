@@ -10,7 +10,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from feederflex.tables import read_table
 from feederflex.tables import workbook as workbook_reader
-from feederflex.times import read_times
+from feederflex.times import read_timeline
 from tests.user_files import refusal, saved, workbook
 
 ROWS = [["bus", "x"], [701, 1.234], ["007", -5]]
@@ -47,7 +47,7 @@ def test_a_workbook_gives_names_numbers_and_row_numbers(tmp_path):
 )
 def test_date_and_time_cells_are_times(tmp_path, cells, seconds):
     path = workbook(tmp_path, {"Data": [["t", "x"], *([cell, 1] for cell in cells)]})
-    assert read_times(read_table(path), "t").tolist() == [0, seconds]
+    assert read_timeline(read_table(path), "t").elapsed_s.tolist() == [0, seconds]
 
 
 def test_a_workbook_that_counts_from_1904_has_the_same_dates(tmp_path):

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from feederflex.tables import read_table
-from feederflex.times import read_timeline, read_times
+from feederflex.times import read_timeline
 from tests.user_files import refusal, saved
 
 
@@ -15,7 +15,7 @@ def table_of(folder, cells, name="time"):
 
 
 def times_of(folder, cells, name="time"):
-    return read_times(table_of(folder, cells, name), name).tolist()
+    return read_timeline(table_of(folder, cells, name), name).elapsed_s.tolist()
 
 
 @pytest.mark.parametrize(
