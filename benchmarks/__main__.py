@@ -13,12 +13,16 @@ from importlib import import_module
 from benchmarks.machine import describe_machine
 
 PARTS = {
+    "commands": "whole commands against the import of the libraries that they need",
     "capacities": "certified ranges against the paper's method and IPOPT",
     "three_phase": "certified ranges on OpenDSS models, in load flows of OpenDSS",
     "replay": "a day of signal over MQTT against a bare pandapower loop",
+    "opendss_day": "a day of signal on three phases against a bare OpenDSS loop",
     "realtime": "1,000 and 10,000 agents on a 2 s signal",
     "cosimulators": "MQTT against HELICS, on the same agents and load flow",
     "scaling": "agents sharded over processes, and several feeders on one broker",
+    "batch": "many feeders on one and two workers",
+    "csip": "1,000 CSIP-AUS clients that poll once a minute",
 }
 
 
