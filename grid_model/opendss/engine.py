@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import threading
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,10 +12,9 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from feederflex_base import InputError, RunError
-from grid_model.opendss.library import load_library
+from grid_model.opendss.library import engine_error, load_library
 
 _SWITCHES = threading.RLock()
-_THREAD = threading.local()
 _FRAME = re.compile(
     r"Error \d+ Reported From OpenDSS Intrinsic Function:|Error Description:"
     r"|ProcessCommand: Exception Raised While Processing DSS Command:"
@@ -37,7 +35,7 @@ class Statement(NamedTuple):
 
 
 def new_context() -> Any:
-    """An empty dss-python context. Once nobody holds it, this thread's next call clears it."""
+    """An empty dss-python context, which is freed once nobody holds it."""
     load_library()
     from dss import DSS
     from dss_python_backend.events import EventCallbackManager
@@ -50,27 +48,18 @@ def new_context() -> Any:
     api.unregister_callbacks = lambda: None
     for registry in (engine._ctx_to_dss, api._ctx_to_util, EventCallbackManager._ctx_to_manager):
         del registry[api.ctx]
-    # The collector runs at any moment and in any thread, which is no place to call the engine.
-    # Clearing frees the circuit by the engine's usual path, and leaves only an empty shell.
-    unused = vars(_THREAD).setdefault("unused", [])
-    while unused:
-        api.lib_unpatched.ctx_DSS_ClearAll(unused.pop())
-    api.ffi.gc(api.ctx, None)
-    weakref.finalize(api.ctx, unused.append, api.ffi.cast(api.ffi.typeof(api.ctx), api.ctx))
     return engine
 
 
 def run(statements: Sequence[Statement], copies: Mapping[str, bytes]) -> Any:
     """A new context that has run the statements. `copies` are files that they read, by name."""
     engine = new_context()
-    from dss import DSSException
-
     with _scratch_folder(copies) as folder, _staying_in_this_folder():
         engine.DataPath = str(folder)
         for statement in statements:
             try:
                 engine.Text.Command = statement.text
-            except DSSException as error:
+            except engine_error() as error:
                 if not statement.optional:
                     raise _refusal(statement, error.args[1], statements) from None
     return engine

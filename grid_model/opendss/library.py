@@ -19,6 +19,14 @@ def load_library() -> None:
     import_module(_BACKEND)
 
 
+def engine_error() -> type[Exception]:
+    """What the engine raises. Only those who have an OpenDSS model wait for its import."""
+    load_library()
+    from dss import DSSException
+
+    return DSSException  # type: ignore[no-any-return]
+
+
 def _move_environment_to_lasting_memory() -> None:
     libc = ctypes.CDLL(None)
     environ = ctypes.c_void_p.in_dll(libc, "environ")

@@ -10,6 +10,7 @@ from typing import Any
 from feederflex_base import InputError
 from feederflex_base.errors import listed
 from grid_model.opendss.engine import plain_words
+from grid_model.opendss.library import engine_error
 
 _ITERATIONS = 200
 _CONTROL_ITERATIONS = 1000
@@ -34,7 +35,7 @@ def settle(engine: Any, name: str, base_commands: Sequence[str]) -> None:
             engine.ActiveCircuit.Disable(element)
         _warn_once(f"{name}: no source reaches these, and they are left out: {listed(dead, 5)}.")
         for command in (*base_commands, "init"):
-            with suppress(_engine_error()):  # It may name a bus that is gone now.
+            with suppress(engine_error()):  # It may name a bus that is gone now.
                 engine.Text.Command = command
         failure = _solve(engine)
     if not failure:
@@ -53,7 +54,7 @@ def _solve(engine: Any) -> str | None:
     solution = engine.ActiveCircuit.Solution
     try:
         engine.Text.Command = "solve"
-    except _engine_error() as error:
+    except engine_error() as error:
         if error.args[0] == _CONTROLS_HUNT:
             return (
                 f"its controls do not settle in {solution.MaxControlIterations} rounds. Widen the "
@@ -103,9 +104,3 @@ def _cut_off(circuit: Any) -> list[str]:
 @cache
 def _warn_once(message: str) -> None:
     log.warning("%s", message)
-
-
-def _engine_error() -> type[Exception]:
-    from dss import DSSException
-
-    return DSSException  # type: ignore[no-any-return]

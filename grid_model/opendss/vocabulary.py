@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from grid_model.opendss.engine import new_context
+from grid_model.opendss.library import engine_error
 
 
 def _words(text: str) -> frozenset[str]:
@@ -95,9 +96,7 @@ def classes() -> frozenset[str]:
 @cache
 def properties(kind: str) -> tuple[str, ...]:
     engine = _engine()
-    from dss import DSSException
-
-    with suppress(DSSException):  # A control complains that it has nothing to control.
+    with suppress(engine_error()):  # A control complains that it has nothing to control.
         engine.Text.Command = f"new {kind}.sample"
     return tuple(name.lower() for name in engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feederflex_base.arrays import Complexes, Indices
+from grid_model.opendss.library import engine_error
 from grid_model.opendss_net.devices import Device
 
 MOST_ITERATIONS = 1000
@@ -18,9 +19,6 @@ _CONTROLS_OFF = -1
 
 class Session:
     def __init__(self, context: Any) -> None:
-        from dss import DSSException  # Only those who have an OpenDSS model wait for the engine.
-
-        self._failure = DSSException
         self.context, self.circuit = context, context.ActiveCircuit
         self._solution = self.circuit.Solution
         self.controls_were_off = self._solution.ControlMode == _CONTROLS_OFF
@@ -65,7 +63,7 @@ class Session:
         self.context.YMatrix.SolutionInitialized = True
         try:
             self._solution.SolveSnap()
-        except self._failure:
+        except engine_error():
             return None
         return volts if self._solution.Converged and np.isfinite(volts).all() else None
 
