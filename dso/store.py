@@ -21,6 +21,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from dso.capacities import Capacities, Method, NodeRange
 from feederflex_base import InputError, RunError, __version__
+from feederflex_base.locks import lock
 from feederflex_base.text import read_json
 from feederflex_base.times.anchor import utc_text
 
@@ -125,7 +126,7 @@ class Store:
                 "folder with --state."
             ) from None
         try:
-            _lock(file.fileno())
+            lock(file.fileno())
         except OSError as error:
             file.close()
             if isinstance(error, BlockingIOError | PermissionError):
@@ -227,14 +228,3 @@ def _sync(folders: Iterable[Path]) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

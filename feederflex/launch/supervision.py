@@ -27,7 +27,7 @@ _reason: list[str] = []
 
 def obey_launcher(grace_s: float) -> dict[str, Any]:
     """Return the launcher's orders. Once it lets go, this process has `grace_s` left."""
-    pipe = _take_standard_input()
+    pipe = take_standard_input()
     # An unbuffered reader holds no lock that could block the interpreter's shutdown.
     received = b""
     while b"\n" not in received:
@@ -86,7 +86,7 @@ def raise_file_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def _take_standard_input() -> int:
+def take_standard_input() -> int:
     """Move the pipe to a descriptor of its own, and leave the null device in its place.
 
     On Windows, scipy's Fortran library looks at standard input as it loads, and has to wait for

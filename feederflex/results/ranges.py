@@ -1,6 +1,7 @@
 """Ranges as the file that `feederflex capacity` writes."""
 
 import csv
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 from typing import Any, TextIO
@@ -22,6 +23,10 @@ def document(intervals: Sequence[Capacities], interval_s: float | None) -> dict[
             _span(index, interval_s) | _entry(each) for index, each in enumerate(intervals)
         ]
     return top
+
+
+def json_text(intervals: Sequence[Capacities], interval_s: float | None) -> str:
+    return json.dumps(document(intervals, interval_s), indent=2, allow_nan=False) + "\n"
 
 
 def write_table(file: TextIO, intervals: Sequence[Capacities], interval_s: float | None) -> None:

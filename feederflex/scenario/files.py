@@ -82,10 +82,11 @@ def input_files(scenario: Scenario) -> list[Path]:
     return list(dict.fromkeys(path for path in paths if _is_file(path)))
 
 
-def file_digests(settings: GridSettings) -> dict[str, str]:
+def file_digests(settings: GridSettings, *, with_profile: bool = False) -> dict[str, str]:
     """The SHA-256 of each file of the network and its DERs, by path."""
     digests = {}
-    for path in input_files(Scenario(grid=settings.model_copy(update={"profile": None}))):
+    grid = settings if with_profile else settings.model_copy(update={"profile": None})
+    for path in input_files(Scenario(grid=grid)):
         with path.open("rb") as file:
             digests[str(path)] = file_digest(file, "sha256").hexdigest()
     return digests

@@ -19,6 +19,15 @@ VIOLATED = "violated before any DER acts"
 log = logging.getLogger(__name__)
 
 
+def all_capacities(
+    study: Study, duration_s: float | None = None
+) -> tuple[list[Capacities], float | None]:
+    """Each interval's ranges, and the intervals' length: None without a profile."""
+    if study.settings.profile is None:
+        return [capacities_once(study)], None
+    return capacities_over_profile(study, duration_s), study.settings.interval_s
+
+
 def capacities_once(study: Study) -> Capacities:
     """With a bar for the search, whose number of rounds can only be guessed."""
     with progress_bar("Rounds of the search") as progress:

@@ -1,7 +1,6 @@
 """`feederflex capacity`: compute and prove a range for each DER node."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -38,18 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from feederflex.scenario.intervals import capacities_once, capacities_over_profile
+    from feederflex.scenario.intervals import all_capacities
     from feederflex.scenario.study import Study
     from feederflex.views.terminal.ranges import print_capacities, print_day
 
     settings = given_grid(args)
     _check_flags(args)
     study = Study(settings)
-    interval_s = None if settings.profile is None else settings.interval_s
-    if interval_s is None:
-        intervals = [capacities_once(study)]
-    else:
-        intervals = capacities_over_profile(study, args.duration_s)
+    intervals, interval_s = all_capacities(study, args.duration_s)
 
     if args.json or (interval_s is not None and not args.out and not sys.stdout.isatty()):
         _write(sys.stdout, intervals, interval_s, args.json)
@@ -98,9 +93,9 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _write(
     file: TextIO, intervals: "list[Capacities]", interval_s: float | None, as_json: bool
 ) -> None:
-    from feederflex.results.ranges import document, write_table
+    from feederflex.results.ranges import json_text, write_table
 
     if as_json:
-        print(json.dumps(document(intervals, interval_s), indent=2, allow_nan=False), file=file)
+        file.write(json_text(intervals, interval_s))
     else:
         write_table(file, intervals, interval_s)
