@@ -1,15 +1,18 @@
 """Which equations a model has."""
 
 from dso.formulation import Formulation
-from dso.port_proof.formulation import PortFormulation
-from dso.proof.formulation import TreeFormulation
 from grid_model.distflow.feeder import Feeder
 from grid_model.model import Model
 from grid_model.ports.circuit import PortModel
 
 
 def formulate(feeder: Model) -> Formulation:
-    if isinstance(feeder, PortModel):
-        return PortFormulation(feeder)
-    assert isinstance(feeder, Feeder)
-    return TreeFormulation(feeder)
+    """Each proof is imported when a model needs it."""
+    if isinstance(feeder, Feeder):
+        from dso.proof.formulation import TreeFormulation
+
+        return TreeFormulation(feeder)
+    from dso.port_proof.formulation import PortFormulation
+
+    assert isinstance(feeder, PortModel)
+    return PortFormulation(feeder)

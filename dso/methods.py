@@ -6,8 +6,6 @@ from math import isfinite
 
 from dso.at_rest import AtRest, assess_at_rest, held_notes
 from dso.capacities import PROVING_METHODS, Capacities, Method, Problem
-from dso.controls.feeder import has_controls
-from dso.controls.search import Acting
 from dso.interval import Interval
 from dso.refusal import too_steep
 from dso.search.box_sizes import UNPROVED
@@ -35,8 +33,9 @@ def compute_capacities(
     `positions` are those that the feeder's controls may start from, if not the settled ones.
     """
     _require_bounded(problem)
+    has_controls = isinstance(problem.feeder, PortModel) and problem.feeder.controls is not None
     if method not in PROVING_METHODS:
-        if has_controls(problem.feeder):
+        if has_controls:
             raise InputError(
                 f"--method {method} takes every tap to stand still, and this network has controls "
                 "that act. Use --method cia, or leave out --method. On a balanced radial feeder, "
@@ -54,7 +53,11 @@ def compute_capacities(
             capacities, notes=problem.feeder.notes + held_notes(rests) + capacities.notes
         )
 
-    acting = Acting(problem, no_worse, positions) if has_controls(problem.feeder) else None
+    acting = None
+    if has_controls:
+        from dso.controls.search import Acting
+
+        acting = Acting(problem, no_worse, positions)
     rests = acting.rests(acting.least) if acting else assess_at_rest(problem, no_worse)
     feeders, idle = [rest.feeder for rest in rests], problem.idle
     is_steep = idle.q_slope.any() and loop_gain(feeders[0], idle) > GENTLE_GAIN

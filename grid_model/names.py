@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
-
 from feederflex_base import InputError
 from feederflex_base.errors import did_you_mean
 
@@ -88,6 +86,8 @@ def name_text(name: Any) -> str:
     """A workbook turns the name 12 into 12.0 and an empty one into NaN; macOS splits accents."""
     if isinstance(name, str):
         return unicodedata.normalize("NFC", name.strip())
+    import pandas as pd
+
     if not pd.api.types.is_scalar(name) or pd.isna(name):
         return ""
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)

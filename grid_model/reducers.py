@@ -2,13 +2,16 @@
 
 from grid_model.limits import Limits
 from grid_model.model import Reducer
-from grid_model.network import Network, OpenDssNetwork
-from grid_model.ports.opendss_reduction import OpenDssReduction
+from grid_model.network import Network
 
 
 def reduce_network(network: Network, limits: Limits) -> Reducer:
     """Raises InputError unless the model's flow agrees with that of the user's own tool."""
-    if isinstance(network, OpenDssNetwork):
+    if network.tool == "OpenDSS":
+        from grid_model.network import OpenDssNetwork
+        from grid_model.ports.opendss_reduction import OpenDssReduction
+
+        assert isinstance(network, OpenDssNetwork)
         return OpenDssReduction(network, limits)
     from grid_model.distflow.radial import NoTreeError
     from grid_model.distflow.reduction import Reduction

@@ -24,10 +24,6 @@ it binds at the interval's end. Any figure is sound, and jumps make a larger one
 _WAYS = {1: "next step up", -1: "next step down", 0: "reversal"}
 
 
-def has_controls(feeder: Model) -> bool:
-    return isinstance(feeder, PortModel) and feeder.controls is not None
-
-
 def held_still(feeder: Model) -> Model:
     return replace(feeder, controls=None) if isinstance(feeder, PortModel) else feeder
 

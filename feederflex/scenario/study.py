@@ -6,11 +6,9 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dso.capacities import Capacities, NodeRange, Problem
-from dso.controls.feeder import held_still
-from dso.controls.rolling import Rolling
 from dso.interval import Interval
 from dso.methods import compute_capacities
 from dso.reactive import Reactive
@@ -27,6 +25,9 @@ from grid_model.model import Model, Reducer
 from grid_model.network import Switching, load_network
 from grid_model.profiles.profile import Profile, load_profile
 from grid_model.reducers import reduce_network
+
+if TYPE_CHECKING:
+    from dso.controls.rolling import Rolling
 
 MOST_NOTES = 5
 
@@ -104,6 +105,8 @@ class Study:
         """With what the same study gives under `--taps fixed`, if controls act and it gives any."""
         if not capacities.controls:
             return capacities
+        from dso.controls.feeder import held_still
+
         whole = self.problem(interval)
         feeder, *load_sets = (held_still(each) for each in (whole.feeder, *whole.load_sets))
         problem = replace(whole, feeder=feeder, load_sets=tuple(load_sets))
@@ -113,7 +116,9 @@ class Study:
             return capacities
 
     @cached_property
-    def _rolling(self) -> Rolling:
+    def _rolling(self) -> "Rolling":
+        from dso.controls.rolling import Rolling
+
         return Rolling(self.problem, self._capacities, self.settings.interval_s)
 
     def _capacities(

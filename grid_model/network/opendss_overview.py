@@ -4,7 +4,6 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from feederflex_base.arrays import Complexes
 from grid_model.network.layout import Layout
@@ -15,6 +14,8 @@ from grid_model.opendss_net.settled import Settled
 
 def survey(settled: Settled, layout: Layout, thermal: bool) -> tuple[Overview, Any]:
     """The table has a row for each watched voltage. The extremes leave out the sources' buses."""
+    import pandas as pd
+
     positions = [settled.connections.position(index) for index in layout.buses.tolist()]
     load = _loads(settled, layout)
     buses = pd.DataFrame(

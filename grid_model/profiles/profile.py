@@ -9,10 +9,8 @@ import numpy as np
 
 from feederflex_base import InputError
 from feederflex_base.arrays import Floats
-from grid_model.network import Network, OpenDssNetwork
-from grid_model.profiles.opendss_shapes import read_load_shapes
+from grid_model.network import Network
 from grid_model.profiles.series import Recording, Series
-from grid_model.profiles.table import read_profile_table
 
 _SAME_TIME_S = 1e-6
 """Step times are products of floats, and must not fall into the row before by rounding."""
@@ -82,11 +80,17 @@ def load_profile(
 
         assert isinstance(network, PandapowerNetwork)
         profile = Profile("the SimBench profile", read_simbench_profiles(network), start_s)
-    elif kind == "opendss" and isinstance(network, OpenDssNetwork):
+    elif kind == "opendss" and network.tool == "OpenDSS":
+        from grid_model.network import OpenDssNetwork
+        from grid_model.profiles.opendss_shapes import read_load_shapes
+
+        assert isinstance(network, OpenDssNetwork)
         profile = Profile("the profile of load shapes", read_load_shapes(network, mode), start_s)
     elif spec == "simbench" or kind == "opendss":
         raise InputError(f"--profile {spec} is for such networks, and {network.name} is none.")
     else:
+        from grid_model.profiles.table import read_profile_table
+
         recording = read_profile_table(network, Path(spec).expanduser(), step_s)
         profile = Profile(str(spec), recording, start_s)
     if step_s and not isclose(step_s, profile.step_s, rel_tol=1e-3):

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-import pandas as pd
-
 from grid_model.names import Names
 from grid_model.network import Network, OpenDssNetwork
 
@@ -62,6 +60,8 @@ class _OpenDssSubjects(Subjects):
     """An element's index is its position among all the network's devices."""
 
     def __init__(self, network: OpenDssNetwork) -> None:
+        import pandas as pd
+
         self._settled = settled = network.settled
         tables = {}
         for table, sign in INJECTION_SIGN.items():

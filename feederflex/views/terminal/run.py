@@ -9,11 +9,9 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from feederflex.views.absences import absences_in_words, absences_of
 from feederflex.views.figures import (
     NOT_CERTIFIED,
     VIOLATIONS,
@@ -31,6 +29,8 @@ def progress_bar(what: str = "Steps") -> Iterator[Callable[[int, int], None] | N
     if not sys.stderr.isatty():
         yield None
         return
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
@@ -73,6 +73,8 @@ def _offers(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _warnings(summary: dict[str, Any]) -> Iterator[str]:
+    from feederflex.views.absences import absences_in_words, absences_of
+
     if summary["method"] and not summary["certified"]:
         yield NOT_CERTIFIED
     if summary["steps_without_ranges"]:
