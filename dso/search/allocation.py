@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from dso.slopes import Slopes
 from feederflex_base.arrays import Floats
@@ -67,6 +66,8 @@ def _update_prices(
 
 def allocate_most(rows: Slopes, cap: Floats, weights: Floats) -> Floats:
     """Maximise Σ weight · size. The variables are running totals, which keeps the rows sparse."""
+    from scipy.optimize import linprog
+
     cap = _without_blocked(rows, cap, weights)
     rows, order = rows[rows @ cap > 1], rows.order
     if not len(rows):
