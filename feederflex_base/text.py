@@ -18,7 +18,7 @@ from feederflex_base.memory import check_memory
 TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json"
 """These mark a path where names could also stand. Agents need them, but not the table reader."""
 MAX_FILE_BYTES = 500_000_000
-_HEAD_BYTES = 1_000_000
+HEAD_BYTES = 1_000_000
 
 # UTF-32 stands first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -66,8 +66,8 @@ def read_bytes(path: Path, growth: Callable[[bytes], float] = lambda head: 2.0) 
             if not stat.S_ISREG(status.st_mode):
                 data = file.read(MAX_FILE_BYTES + 1)  # A pipe has no size until it is read.
             else:
-                if status.st_size > _HEAD_BYTES:
-                    check_memory(path, status.st_size * growth(file.read(_HEAD_BYTES)))
+                if status.st_size > HEAD_BYTES:
+                    check_memory(path, status.st_size * growth(file.read(HEAD_BYTES)))
                     file.seek(0)
                 data = file.read()
     except FileNotFoundError:

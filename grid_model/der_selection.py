@@ -4,15 +4,17 @@ import logging
 from collections.abc import Sequence
 from math import inf
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feederflex_base import InputError
-from feederflex_base.tables import Table, read_table
 from feederflex_base.text import TABLE_SUFFIXES
-from grid_model.columns import POWER_MW, Columns
 from grid_model.der_node import DerNode
 from grid_model.network import Network
+
+if TYPE_CHECKING:
+    from feederflex_base.tables import Table
 
 BUS_COLUMNS = "bus", "node", "bus_name", "name"
 _HOW = "Name buses with --der B,B, or use --der loads, --der leaves or --der TABLE.csv."
@@ -36,7 +38,7 @@ def select_ders(network: Network, spec: str | Sequence[str | int] | None) -> tup
     return tuple(ders)
 
 
-def find_buses(network: Network, table: Table, column: str) -> list[int]:
+def find_buses(network: Network, table: "Table", column: str) -> list[int]:
     """The bus that each row names. An error gives its place in the file."""
     buses = []
     for row, text in enumerate(table.texts(column)):
@@ -54,7 +56,9 @@ def _from_text(network: Network, text: str) -> list[DerNode]:
     if network.knows(text):
         return _named(network, [text])
     if text.lower().endswith(TABLE_SUFFIXES) or ("," not in text and "/" in text):
-        return _from_table(network, read_table(Path(text).expanduser(), expected=BUS_COLUMNS))
+        from feederflex_base.tables import read_table
+
+        return ders_of_table(network, read_table(Path(text).expanduser(), expected=BUS_COLUMNS))
     return _named(network, [part for part in text.split(",") if part.strip()])
 
 
@@ -62,7 +66,10 @@ def _named(network: Network, texts: Sequence[str | int]) -> list[DerNode]:
     return [DerNode(str(text).strip(), network.find_bus(text)) for text in texts]
 
 
-def _from_table(network: Network, table: Table) -> list[DerNode]:
+def ders_of_table(network: Network, table: "Table", *also_read: str) -> list[DerNode]:
+    """`also_read` are the columns that the caller reads."""
+    from grid_model.columns import POWER_MW, Columns
+
     columns = Columns(table)
     bus_column = columns.require(*BUS_COLUMNS)
     rating = columns.quantity(("rating", "p_rated"), POWER_MW, empty=inf)
@@ -73,7 +80,7 @@ def _from_table(network: Network, table: Table) -> list[DerNode]:
     columns.refuse(p_min > 0, "p_min is the bound on import. Write it as zero or less")
     columns.refuse(p_max < 0, "p_max is the bound on export. Write it as zero or more")
     columns.refuse(weight <= 0, "a weight must be above zero")
-    for note in columns.notes():
+    for note in columns.notes(*also_read):
         log.warning("%s: %s", table.source, note)
 
     low, high = np.maximum(p_min, -rating).tolist(), np.minimum(p_max, rating).tolist()

@@ -25,10 +25,13 @@ class Names:
         self._indices = {str(index): index for index in table.index.tolist()}
         self._bare_indices: Mapping[str, int] = self._indices if by_index else {}
         self._names = dict(zip(self._indices.values(), map(name_text, table["name"]), strict=True))
-        self._named: dict[str, list[int]] = defaultdict(list)
+        self._named: dict[str, list[int]] = {}
         for index, name in self._names.items():
             if name:
-                self._named[name].append(index)
+                self._named.setdefault(name, []).append(index)
+
+    def __contains__(self, index: int) -> bool:
+        return index in self._names
 
     def label(self, index: int) -> str:
         name = self._names[index]

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from feederflex.cli.main import main
+from feederflex_base import CACHE_DIR, NO_CACHE
 from grid_model.opendss.library import load_library
 from tests.support import feederflex
 
@@ -21,6 +22,35 @@ gc.set_threshold(50_000)
 def pytest_configure(config):
     config.addinivalue_line("markers", "alone: a slow test in real time, which gets both cores")
     load_library()  # Some tests import dss themselves.
+
+
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """One for all workers."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
+@pytest.fixture(scope="session", autouse=True)
+def session_cache(shared_folder):
+    """In place of the user's own."""
+    os.environ.pop(NO_CACHE, None)
+    os.environ[CACHE_DIR] = str(shared_folder / "cache")
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """A patch must neither be bypassed by the cache, nor leave its results there."""
+    monkeypatch.setenv(NO_CACHE, "1")
+    return monkeypatch
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    """An empty cache that is in use, for this test alone."""
+    monkeypatch.delenv(NO_CACHE)
+    monkeypatch.setenv(CACHE_DIR, str(folder := tmp_path / "cache"))
+    return folder
 
 
 @dataclass
@@ -55,10 +85,9 @@ class Demo:
 
 
 @pytest.fixture(scope="session")
-def demo(tmp_path_factory):
+def demo(tmp_path_factory, shared_folder):
     """`feederflex run`, once for all tests and workers. They must not change its folder."""
-    own = tmp_path_factory.getbasetemp()
-    done = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "demo.json"
+    done = shared_folder / "demo.json"
     if not done.exists():
         folder = tmp_path_factory.mktemp("demo")
         (folder / "numpy.py").write_text("raise SystemExit('imported from the working folder')")

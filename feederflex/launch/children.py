@@ -13,7 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any, Self
 
 from feederflex.launch import PREFIX
-from feederflex_base import FeederflexError, InputError, RunError
+from feederflex_base import CACHE_DIR, NO_CACHE, FeederflexError, InputError, RunError
 from protocol.member import FAILURE_HEARD
 
 STOP_S = 40.0
@@ -89,7 +89,11 @@ class Children:
         on_line: Callable[[str], object] | None = None,
     ) -> Child:
         """Run `feederflex ARGUMENTS --supervised`. Secrets go in `orders`, through a pipe."""
-        environment = {key: text for key, text in os.environ.items() if not key.startswith(PREFIX)}
+        environment = {
+            key: text
+            for key, text in os.environ.items()
+            if not key.startswith(PREFIX) or key in (NO_CACHE, CACHE_DIR)
+        }
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "feederflex", *arguments, "--supervised"],
             stdin=subprocess.PIPE,

@@ -1,78 +1,17 @@
 """How figures are written, the same in the terminal and on a page."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from decimal import ROUND_DOWN, Decimal
 from math import floor, log10
 from statistics import median_high
 from typing import Any
 
-from protocol.history import OPERATIONS, UNBALANCE, members
-
-VIOLATIONS = "Steps with a violation"
 NOT_CERTIFIED = (
     "The ranges are NOT certified: nothing proves that a dispatch inside them keeps the limits."
 )
 LONGEST_IN_SECONDS = 1200
-MOST_CONTROLS = 12
 NO_LOADING = 1e-5
 """A branch that stays below this carries nothing that is worth a chart or a row."""
-
-# Heading, key in the summary, format, and whether the row shows when it is zero in every lane
-_ROWS = (
-    (VIOLATIONS, "violations", ",", True),
-    ("Lowest voltage (pu)", "v_min_pu", ".4f", True),
-    ("Highest voltage (pu)", "v_max_pu", ".4f", True),
-    ("Worst unbalance", UNBALANCE, ".2%", False),
-    ("Highest loading", "max_loading", ".1%", False),
-    ("Tap and capacitor operations", OPERATIONS, ",.0f", False),
-    ("Tracking error, RMS (MW)", "rmse_mw", ".3f", True),
-    ("  within the sum of the ranges (MW)", "rmse_in_range_mw", ".3f", True),
-    ("Energy injected (MWh)", "injected_mwh", ",.3f", True),
-    ("Energy absorbed (MWh)", "absorbed_mwh", ",.3f", True),
-    ("Feeder losses (MWh)", "loss_mwh", ",.3f", False),
-    ("Regulation score", "score", ".2f", False),
-    ("Load flows that failed", "failed_flows", ",", False),
-    ("Steps that the strategy failed", "strategy_errors", ",", False),
-)
-
-
-def figure_rows(lanes: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, list[str]]]:
-    """A heading, and a cell for each lane."""
-    for heading, key, form, always in _ROWS:
-        values: list[Any] = [lane.get(key) for lane in lanes.values()]
-        values = [value["total"] if isinstance(value, dict) else value for value in values]
-        nothing = NO_LOADING if key == "max_loading" else 0
-        if key == OPERATIONS:
-            yield from _operations(heading, form, lanes)
-            continue
-        if always or any(abs(value or 0) > nothing for value in values):
-            cells = [figure(value, form) for value in values]
-            if key == "score":
-                pairs = zip(cells, lanes.values(), strict=True)
-                cells = [f"* {cell}" if _score_misleads(lane) else cell for cell, lane in pairs]
-            yield heading, cells
-        for phase in members(key, next(iter(lanes.values()))):
-            own = [lane.get(f"{key}_{phase}") for lane in lanes.values()]
-            yield f"  {phase_name(phase)}", [figure(value, form) for value in own]
-
-
-def _operations(
-    heading: str, form: str, lanes: Mapping[str, Mapping[str, Any]]
-) -> Iterator[tuple[str, list[str]]]:
-    rows = {f"{OPERATIONS}_{name}": f"  {name}" for name in busiest_controls(lanes)}
-    for key, title in ({OPERATIONS: heading} | rows).items() if rows else ():
-        yield title, [figure(lane.get(key), form) for lane in lanes.values()]
-
-
-def busiest_controls(lanes: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """Those that act, in the network's order. Of many, the ones with the most operations."""
-    names = members(OPERATIONS, next(iter(lanes.values())))
-
-    def operations(name: str) -> float:
-        return sum(lane.get(f"{OPERATIONS}_{name}") or 0 for lane in lanes.values())
-
-    shown = sorted(names, key=operations, reverse=True)[:MOST_CONTROLS]
-    return [name for name in names if name in shown]
 
 
 def figure(value: Any, form: str, unit: str = "") -> str:
@@ -81,20 +20,6 @@ def figure(value: Any, form: str, unit: str = "") -> str:
 
 def phase_name(phase: str) -> str:
     return f"phases {phase.replace('.', '-')}" if "." in phase else f"phase {phase}"
-
-
-def score_note(lanes: Mapping[str, Mapping[str, Any]]) -> str:
-    """The footnote to `figure_rows`, where they need one."""
-    names = [name for name, lane in lanes.items() if _score_misleads(lane)]
-    note = (
-        "* The score and the tracking error measure only how closely a lane follows the signal. "
-        "{} violated the limits while doing so."
-    )
-    return note.format(listed(names)) if names else ""
-
-
-def _score_misleads(lane: Mapping[str, Any]) -> bool:
-    return bool(lane["violations"] and lane.get("score"))
 
 
 def listed(items: Sequence[str]) -> str:

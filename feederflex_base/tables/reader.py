@@ -7,13 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from feederflex_base.errors import InputError, did_you_mean
+from feederflex_base.memory import check_memory
 from feederflex_base.tables.delimited import delimited_grid
 from feederflex_base.tables.grid import Grid
 from feederflex_base.tables.json_shapes import json_grids
 from feederflex_base.tables.layout import lay_out
 from feederflex_base.tables.table import Table, listing
 from feederflex_base.tables.workbook import workbook_grids
-from feederflex_base.text import decode, read_bytes
+from feederflex_base.text import HEAD_BYTES, decode, read_bytes
 
 log = logging.getLogger(__name__)
 
@@ -22,13 +23,16 @@ class SeveralTablesError(InputError):
     """A caller that lets its user name a sheet can catch this, and say how."""
 
 
-def read_table(path: Path, *, expected: Sequence[str] = (), sheet: str | None = None) -> Table:
+def read_table(
+    path: Path, *, expected: Sequence[str] = (), sheet: str | None = None, data: bytes | None = None
+) -> Table:
     """Read a CSV, TSV, xlsx or JSON table.
 
     The `expected` column names help to find the header under a title, and the table among several
-    sheets. `sheet` names a workbook's sheet, or the key of a table in a JSON document.
+    sheets. `sheet` names a workbook's sheet, or the key of a table in a JSON document. `data` is
+    the content of the file, where the caller has read it already.
     """
-    grids = _grids(path, sheet)
+    grids = _grids(path, sheet, data)
     if len(grids) == 1:
         return lay_out(next(iter(grids.values())), path, expected)
     tables = {}
@@ -40,8 +44,11 @@ def read_table(path: Path, *, expected: Sequence[str] = (), sheet: str | None = 
     return _only_table(tables, path, expected)
 
 
-def _grids(path: Path, sheet: str | None) -> dict[str, Grid]:
-    data = read_bytes(path, _growth)
+def _grids(path: Path, sheet: str | None, data: bytes | None) -> dict[str, Grid]:
+    if data is None:
+        data = read_bytes(path, _growth)
+    elif len(data) > HEAD_BYTES:
+        check_memory(path, len(data) * _growth(data[:HEAD_BYTES]))
     if data.startswith(b"PK\x03\x04"):
         return workbook_grids(data, path, sheet)
     text = decode(data, path)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from grid_model.network.base import AS_SAVED, Network, Switching
 from grid_model.readers import read_network
-from grid_model.readers.reading import Reading
+from grid_model.readers.reading import Source
 
 if TYPE_CHECKING:
     from grid_model.network.opendss_network import OpenDssNetwork
@@ -24,7 +24,7 @@ def load_network(source: str | Path | Any, switching: Switching = AS_SAVED) -> N
     """Load a bundled name, a file, "pandapower:NAME", "simbench:CODE" or a pandapower net."""
     read = read_network(source)
     network: Network
-    if isinstance(read, Reading):
+    if isinstance(read, Source):
         from grid_model.network.pandapower_network import PandapowerNetwork
 
         network = PandapowerNetwork(read, switching)

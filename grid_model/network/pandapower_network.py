@@ -1,44 +1,33 @@
-"""A user's network as pandapower holds it: read, checked and repaired."""
+"""A user's network as pandapower holds it: read, checked and repaired.
+
+Its `Facts` may come from the cache. Then pandapower is imported, and the source is read, only
+when something asks for more.
+"""
 
 import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy, deepcopy
-from functools import cached_property
-from typing import Any, Self
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandapower as pp
 
-from feederflex_base.arrays import Mask
+from grid_model.cache import remembered
 from grid_model.limits import Limits
-from grid_model.names import Names
 from grid_model.network.base import Network, Switching
 from grid_model.network.controls import Control
 from grid_model.network.layout import Layout
 from grid_model.network.overview import Overview
-from grid_model.network.pandapower_controls import settle_taps, take_tap_controllers
-from grid_model.network.pandapower_layout import lay_out
-from grid_model.network.pandapower_overview import survey
-from grid_model.pandapower_net import topology
-from grid_model.pandapower_net.case import Case
-from grid_model.pandapower_net.caveats import (
-    RUN_CONTROLLERS,
-    caveats,
-    has_controllers,
-    has_ratings,
-    pooled_loads,
-    stored_options,
-)
-from grid_model.pandapower_net.checks import check_net
-from grid_model.pandapower_net.elements import Elements
-from grid_model.pandapower_net.load_shares import SHARES
-from grid_model.pandapower_net.repairs import repair
-from grid_model.pandapower_net.solvable import Solvable
-from grid_model.pandapower_net.switching import switch
-from grid_model.pandapower_net.voltage_limits import voltage_limits
-from grid_model.readers.reading import Reading
+from grid_model.network.pandapower_facts import is_heard, repeat
+from grid_model.readers.reading import Source
+
+if TYPE_CHECKING:
+    from grid_model.network.pandapower_preparation import Prepared
+    from grid_model.pandapower_net.case import Case
+    from grid_model.pandapower_net.elements import Elements
+    from grid_model.pandapower_net.solvable import Solvable
 
 
 class PandapowerNetwork(Network):
@@ -46,47 +35,48 @@ class PandapowerNetwork(Network):
 
     tool = "pandapower"
 
-    def __init__(self, reading: Reading, switching: Switching) -> None:
-        self.net = reading.net
-        """A copy with the stated values. Each bus in service is supplied, by an ext_grid."""
-        self.name = reading.name
-        self.default_ders = reading.default_ders
-        self.by_index = reading.by_index
+    def __init__(self, source: Source, switching: Switching) -> None:
+        self._prepared = cache(partial(_prepare, source, switching))
+        self._key = source.key and (source.key, tuple(switching.open), tuple(switching.close))
+        # Where the caller has silenced the readers' warnings, there are none to repeat later.
+        key = self._key and ("facts", self._key, is_heard())
+        self._facts = facts = remembered(key, lambda: self._prepared().facts)
+        repeat(facts.warnings)
+        self.name, self.notes, self.default_ders = facts.name, facts.notes, facts.default_ders
+        self.buses = facts.buses
+        self.by_index = facts.buses.by_index
         """Whether the row indices are the user's own, rather than made up by a reader."""
-        self.profiles: dict[str, Any] = self.net.pop("profiles", None) or {}
-        """SimBench's tables of shapes. They stand apart, so that a copy of `net` is cheap."""
-        self.is_pandapowers = reading.by_index
+        self.is_pandapowers = self.by_index
         """Whether the user knows it as a pandapower net, and may check a range with `runpp`."""
-        check_net(self.net, self.name)
-        self.buses = Names(self.net.bus, "bus", self.name, by_index=self.by_index)
-        self.elements = Elements(self.net, self.buses)
-        self.fixed_taps, self._tap_controllers = (
-            switching.fixed_taps,
-            take_tap_controllers(self.net),
-        )
-        self.advice = f"Controllers were not run. {RUN_CONTROLLERS}" * has_controllers(self.net)
+        self.advice = facts.advice
         """What to try first if it violates a limit before any DER acts."""
-        self.notes = (*reading.notes, *self._prepare(switching, quiet=reading.bundled))
+        self.fixed_taps = switching.fixed_taps
+        self.control_names = tuple(control.name for control in facts.controls)
 
-    def _prepare(self, switching: Switching, *, quiet: bool) -> list[str]:
-        given = self.net, self.elements, self.name
-        options = list(stored_options(self.net, self.name))
-        notes = switch(*given, switching.open, switching.close)
-        notes += repair(*given, quiet=quiet)
-        self._controls = settle_taps(self.net, self._tap_controllers, self.elements, self.name)
-        self.control_names = tuple(control.name for control in self._controls)
-        notes += caveats(*given)
-        if self.is_pandapowers:
-            notes += [*options, *pooled_loads(self.net, self.elements)]
-        if not quiet and not has_ratings(self.net):
-            notes.append("no branch has a rating, so only voltages limit the ranges.")
-        return notes
+    @property
+    def key(self) -> object:
+        """For the cache. None once `net` has been handed out, since it may have been changed."""
+        return None if self._key is None or "net" in vars(self) else (self._key, self.fixed_taps)
+
+    @cached_property
+    def net(self) -> Any:
+        """A copy with the stated values. Each bus in service is supplied, by an ext_grid."""
+        return self._prepared().net
+
+    @property
+    def elements(self) -> "Elements":
+        return self._prepared().elements
+
+    @property
+    def profiles(self) -> dict[str, Any]:
+        """SimBench's tables of shapes. They stand apart, so that a copy of `net` is cheap."""
+        return self._prepared().profiles
 
     def _all_controls(self) -> tuple[Control, ...]:
-        return self._controls
+        return self._facts.controls
 
     def label(self, bus_index: int) -> str:
-        if bus_index in self.net.bus.index:
+        if bus_index in self.buses:
             return self.buses.label(int(bus_index))
         load = self.solvable.net.load
         home = self.label(self.solvable.homes[bus_index])
@@ -108,28 +98,34 @@ class PandapowerNetwork(Network):
         return self.buses.knows(text)
 
     def load_buses(self) -> list[int]:
-        tables = self.net.load, self.net.motor, self.net.asymmetric_load
-        buses = np.concatenate([table.bus[table.in_service].to_numpy(np.intp) for table in tables])
-        return self._hosts(self.net.bus.index.isin(buses))
+        return list(self._facts.load_buses)
 
     def leaves(self) -> list[int]:
-        return self._hosts(topology.leaves(self.net))
+        return list(self._facts.leaves)
 
     def unfit_for_der(self, bus_index: int) -> str | None:
-        if bus_index in self._all_hosts:
+        if bus_index in self._facts.hosts:
             return None
         if self.net.bus.in_service[bus_index]:
             return "is a source, where no limit bounds a DER. Choose a bus on the feeder"
         return "is out of service or cut off from every source. Choose a supplied bus"
 
     def layout(self, limits: Limits) -> Layout:
+        from grid_model.network.pandapower_layout import lay_out
+
         return lay_out(self.net, self.elements, self.voltage_limits(limits))
 
     def survey(self, limits: Limits) -> tuple[Overview, Any]:
+        from grid_model.network.pandapower_overview import survey
+
         return survey(self, self.solved, self.voltage_limits(limits), limits.thermal)
 
     def with_extra_load(self, extra_load: Mapping[int, complex]) -> Self:
         """The change follows the voltage as the loads at its bus do."""
+        import pandapower as pp
+
+        from grid_model.pandapower_net.load_shares import SHARES
+
         changed, power = copy(self), np.array(list(extra_load.values()))
         changed.net = deepcopy(self.net)
         for name in "solved", "solvable":
@@ -142,24 +138,28 @@ class PandapowerNetwork(Network):
         return changed
 
     def voltage_limits(self, limits: Limits) -> Any:
+        from grid_model.pandapower_net.voltage_limits import voltage_limits
+
         return voltage_limits(self.net, self.elements, self.name, limits)
 
     @cached_property
-    def solvable(self) -> Solvable:
+    def solvable(self) -> "Solvable":
+        from grid_model.pandapower_net.solvable import Solvable
+
         return Solvable(self.net, self.elements, self.name)
 
     @cached_property
-    def solved(self) -> Case:
+    def solved(self) -> "Case":
         """pandapower's power flow with no DER acting."""
+        from grid_model.pandapower_net.case import Case
+
         return Case(self.solvable)
 
-    @cached_property
-    def _all_hosts(self) -> frozenset[int]:
-        return frozenset(self._hosts(True))
 
-    def _hosts(self, among: Mask | bool) -> list[int]:
-        bus = self.net.bus
-        return list(bus.index[among & bus.in_service & ~topology.at_source(self.net)].tolist())
+def _prepare(source: Source, switching: Switching) -> "Prepared":
+    from grid_model.network.pandapower_preparation import prepare
+
+    return prepare(source, switching)
 
 
 def _geojson(geo: Any) -> Any:

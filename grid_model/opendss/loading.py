@@ -12,13 +12,6 @@ from grid_model.opendss.engine import Statement, rehearse, run
 from grid_model.opendss.script import Script
 from grid_model.opendss.settling import settle
 
-_SCRIPT = re.compile(
-    rb"^[ \t\xef\xbb\xbf\xfe\xff]*"
-    rb"(?:new[ \t]+\"?(?:object=)?\w+\.\S|(?:redirect|compile)[ \t]+\S.*\.(?:dss|txt))",
-    re.I | re.M,
-)
-_OTHER_SUFFIXES = ".csv", ".tsv", ".xlsx", ".json", ".m", ".mat", ".py"
-
 
 @dataclass(frozen=True)
 class DssModel:
@@ -103,19 +96,3 @@ def _base_frequency(script: Script) -> tuple[str, list[str]]:
     if not flow and (found := [s for s in script.statements if at_50_hz.search(s.text.lower())]):
         return "60", [f"it is solved at 60 Hz, though {found[0].place} has data for 50 Hz. {mend}"]
     return "60", []
-
-
-def is_opendss_file(path: Path) -> bool:
-    """Whether the file's ending, or the start of its content, is plainly OpenDSS's."""
-    if (suffix := path.suffix.lower()) == ".dss":
-        return True
-    if suffix in _OTHER_SUFFIXES:
-        return False
-    try:
-        if not path.is_file():  # A pipe can be read only once.
-            return False
-        with path.open("rb") as file:
-            head = file.read(200_000)
-    except OSError:
-        return False
-    return bool(_SCRIPT.search(head.replace(b"\0", b"")))  # UTF-16 has zeros between the letters.

@@ -1,8 +1,6 @@
 """Reduce a pandapower net of any shape to the port model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -17,7 +15,8 @@ from grid_model.pandapower_net.case import Case
 from grid_model.pandapower_net.topology import fused_groups
 from grid_model.parents import parents_along
 from grid_model.ports.balanced_grid import BalancedGrid, picking
-from grid_model.ports.circuit import Circuit, PortModel, Sparse
+from grid_model.ports.balanced_model import BalancedModel, NodePorts
+from grid_model.ports.circuit import Circuit
 from grid_model.ports.flow import solve_flow
 from grid_model.ports.laws import Laws
 from grid_model.ports.pandapower_controls import controls_of
@@ -27,25 +26,6 @@ from grid_model.profiles.profile import Profile
 _ROUNDING = 1e-12
 _ON_LIMIT = 2e-3
 """In squared voltage. The proof takes long to tell so little from its own slack."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class BalancedModel(PortModel):
-    """V, the voltages and `injection` all begin with an entry for each row of the case."""
-
-    node_of_bus: Mapping[int, int]
-    pooled: Circuit | None = None
-    """With the loads' shares as a plain `runpp` has them, where that differs from their own."""
-
-    def readings(self) -> tuple["BalancedModel", ...]:
-        own = replace(self, pooled=None)
-        return (self,) if self.pooled is None else (own, replace(own, circuit=self.pooled))
-
-    def node_of(self, bus_index: int) -> int:
-        return self.node_of_bus[bus_index]
-
-    def is_source(self, node: int) -> bool:
-        return bool(self.circuit.parents[node] < 0)
 
 
 class PandapowerReduction(BalancedReduction[BalancedModel]):
@@ -109,7 +89,7 @@ class PandapowerReduction(BalancedReduction[BalancedModel]):
             voltages=grid.voltages,
             currents=grid.currents if thermal else grid.currents[:0],
             parents=parents_along(case.branches.ends, case.sources, case.size),
-            der_ports=partial(_der_port, grid.size),
+            der_ports=NodePorts(grid.size),
         )
         v_min, v_max = self._band(case)
         buses, rows = case.solvable.buses.tolist(), case.row_of_bus.tolist()
@@ -167,7 +147,3 @@ class PandapowerReduction(BalancedReduction[BalancedModel]):
 
 def _ratings(case: Case) -> CurrentLimits:
     return CurrentLimits(case.terminals.rating**2, tuple(case.terminals.labels))
-
-
-def _der_port(size: int, node: int) -> Sparse:
-    return picking(np.array([node]), size)

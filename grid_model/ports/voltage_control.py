@@ -22,7 +22,6 @@ C is real in every solution. But the proof's errors are discs, and Q must not ta
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -105,7 +104,7 @@ def with_voltage_control(model: M, control: VoltageControl) -> M:
         power=np.r_[circuit.power, injection[owner] * share],
         voltages=_widened(circuit.voltages, size),
         currents=_stacked(_widened(circuit.currents, size), guards),
-        der_ports=partial(_der_ports, circuit.der_ports, size),
+        der_ports=_WidenedPorts(circuit.der_ports, size),
     )
     l_max = np.r_[model.ratings.l_max, np.full(len(chosen), _RATED**2)]
     return replace(
@@ -148,5 +147,10 @@ def _widened(rows: Sparse, size: int) -> Sparse:
     return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], size))
 
 
-def _der_ports(ports_of: Callable[[int], Sparse], size: int, node: int) -> Sparse:
-    return _widened(ports_of(node), size)
+@dataclass(frozen=True)
+class _WidenedPorts:
+    ports_of: Callable[[int], Sparse]
+    size: int
+
+    def __call__(self, node: int) -> Sparse:
+        return _widened(self.ports_of(node), self.size)

@@ -3,28 +3,35 @@
 pandapower and OpenDSS are slow to import, so each loads only for a network that needs it.
 """
 
+import locale
 import re
+from functools import partial
+from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from feederflex_base import InputError
 from feederflex_base.errors import did_you_mean
-from grid_model.opendss.loading import DssModel, is_opendss_file, load_model, model_files
+from feederflex_base.text import read_bytes
+from grid_model.opendss.recognition import is_opendss_file
 from grid_model.readers.bundled import bundled_names, read_bundled
-from grid_model.readers.reading import Reading
+from grid_model.readers.reading import ACCEPTED, Reading, Source
+
+if TYPE_CHECKING:
+    from grid_model.opendss.loading import DssModel
 
 _VOLTAGE_SUFFIX = re.compile(r"(.+)@\s*(\d+(?:\.\d*)?|\.\d+)\s*(k?)V", re.IGNORECASE)
 
 
-def read_network(source: str | Path | Any) -> Reading | DssModel:
+def read_network(source: str | Path | Any) -> "Source | DssModel":
     if not isinstance(source, str | Path):
-        return _read_net(source)
+        return Source(None, partial(_read_net, source))
     text = str(source)
     prefix, _, name = text.partition(":")
     if prefix == "opendss" and name:
-        return load_model(Path(name).expanduser())
+        return _read_opendss(Path(name).expanduser())
     if isinstance(source, str) and prefix in ("pandapower", "simbench") and name:
-        return _read_from_library(prefix, name)
+        return Source(("library", text), partial(_read_from_library, prefix, name))
     if isinstance(source, str) and text in bundled_names():
         return read_bundled(text)
     path, vn_kv = split_voltage(text)
@@ -36,17 +43,36 @@ def read_network(source: str | Path | Any) -> Reading | DssModel:
     if is_opendss_file(path):
         if vn_kv is not None:
             raise InputError(f"{path} states its own voltages. Leave off @{vn_kv:g}kV.")
-        return load_model(path)
-    from grid_model.readers.files import read_file
-
-    return read_file(path, vn_kv)
+        return _read_opendss(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it. {ACCEPTED}")
+    # None of these formats names another file. The path counts, since messages hold it.
+    data = read_bytes(path)
+    key = "file", str(path), vn_kv, sha256(data).hexdigest(), locale.getencoding()
+    return Source(key, partial(_read_file, path, data, vn_kv))
 
 
 def opendss_files(source: str) -> tuple[Path, ...]:
     """All that an OpenDSS model consists of, and nothing for any other network."""
     path = Path(source.removeprefix("opendss:")).expanduser()
     is_model = source.startswith("opendss:") or is_opendss_file(path)
-    return model_files(path) if is_model and path.is_file() else ()
+    if not (is_model and path.is_file()):
+        return ()
+    from grid_model.opendss.loading import model_files
+
+    return model_files(path)
+
+
+def _read_opendss(path: Path) -> "DssModel":
+    from grid_model.opendss.loading import load_model
+
+    return load_model(path)
+
+
+def _read_file(path: Path, data: bytes, vn_kv: float | None) -> Reading:
+    from grid_model.readers.files import read_file
+
+    return read_file(path, data, vn_kv)
 
 
 def _read_net(net: Any) -> Reading:

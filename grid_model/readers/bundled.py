@@ -2,11 +2,14 @@
 
 import tomllib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from grid_model.opendss.loading import DssModel, load_model
-from grid_model.readers.reading import Reading
+from grid_model.readers.reading import Reading, Source
+
+if TYPE_CHECKING:
+    from grid_model.opendss.loading import DssModel
 
 _FOLDER = Path(__file__).parent.parent / "bundled"
 _EQUIVALENT = "this is a balanced equivalent. Its ranges do not hold on the real feeder, {}."
@@ -24,9 +27,11 @@ def bundled_title(name: str) -> str | None:
     return _about(name)["title"] if name in bundled_names() else None
 
 
-def read_bundled(name: str) -> Reading | DssModel:
+def read_bundled(name: str) -> "Source | DssModel":
     if name in balanced_names():
-        return read_balanced(name)
+        return Source(("bundled", name), partial(read_balanced, name))
+    from grid_model.opendss.loading import load_model
+
     model = load_model(_FOLDER / f"{name}.dss")
     return replace(model, name=name, default_ders=tuple(_about(name)["default_ders"]))
 

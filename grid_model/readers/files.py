@@ -7,7 +7,7 @@ from typing import Any
 
 from feederflex_base import InputError
 from feederflex_base.tables import Table, read_table
-from feederflex_base.text import decode, parse_json, read_bytes
+from feederflex_base.text import decode, parse_json
 from grid_model.readers.branch_table import (
     HEADER,
     NoVoltageError,
@@ -18,13 +18,8 @@ from grid_model.readers.bundled import balanced_names, read_balanced
 from grid_model.readers.matpower_files import read_m_file, read_mat_file
 from grid_model.readers.pandapower_json import is_pandapower_json, read_pandapower_json
 from grid_model.readers.pandapower_workbook import read_pandapower_workbook
-from grid_model.readers.reading import Reading
+from grid_model.readers.reading import ACCEPTED, Reading
 
-_ACCEPTED = (
-    "The accepted formats are OpenDSS (.dss), pandapower (.json, .xlsx), MATPOWER (.m, .mat) and "
-    "a branch table (.csv, .xlsx) with the columns bus, parent, r_ohm, x_ohm, p_kw, q_kvar and "
-    "vn_kv."
-)
 _PICKLE_SUFFIXES = ".p", ".pkl", ".pickle", ".joblib"
 _PICKLE = re.compile(rb"\x80[\x02-\x05]|c[\w.]+\n\w+\n[pq(]|\(dp\d+\n")
 _MATLAB = re.compile(r"^[ \t]*(?:function\b.*=|mpc\.\w+[ \t]*=)", re.M)
@@ -40,27 +35,24 @@ _OTHER_PROGRAMS = {
 }
 
 
-def read_file(path: Path, vn_kv: float | None) -> Reading:
+def read_file(path: Path, data: bytes, vn_kv: float | None) -> Reading:
     """`vn_kv` is for a branch table that does not state its voltage."""
-    if (reading := _read_unless_table(path)) is None:
-        return _read_table(path, vn_kv)
+    if (reading := _read_unless_table(path, data)) is None:
+        return _read_table(path, data, vn_kv)
     if vn_kv is not None:
         raise InputError(f"{path} states its own voltages. Leave off @{vn_kv:g}kV.")
     return reading
 
 
-def _read_unless_table(path: Path) -> Reading | None:
+def _read_unless_table(path: Path, data: bytes) -> Reading | None:
     suffix = path.suffix.lower()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file in it. {_ACCEPTED}")
-    data = read_bytes(path)
     if suffix in _PICKLE_SUFFIXES or _PICKLE.match(data):
         raise InputError(
             f"{path} is a pickle, and loading one can run any code. If you trust it, convert it "
             "yourself: pandapower.to_json(pandapower.from_pickle(file), 'network.json')."
         )
     if suffix in _OTHER_PROGRAMS:
-        raise InputError(f"{path} is {_OTHER_PROGRAMS[suffix]} file. Convert it. {_ACCEPTED}")
+        raise InputError(f"{path} is {_OTHER_PROGRAMS[suffix]} file. Convert it. {ACCEPTED}")
     if data.startswith(b"MATLAB") or suffix == ".mat":
         return read_mat_file(data, path)
     if data.startswith(b"PK\x03\x04"):
@@ -74,16 +66,16 @@ def _read_unless_table(path: Path) -> Reading | None:
     return read_m_file(text, path) if suffix == ".m" or _MATLAB.search(text) else None
 
 
-def _read_table(path: Path, vn_kv: float | None) -> Reading:
+def _read_table(path: Path, data: bytes, vn_kv: float | None) -> Reading:
     try:
-        table = read_table(path, expected=HEADER)
+        table = read_table(path, expected=HEADER, data=data)
     except InputError as error:
         if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
             raise
-        raise InputError(f"{error} {_ACCEPTED}") from None
+        raise InputError(f"{error} {ACCEPTED}") from None
     if not is_branch_table(table):
         raise InputError(
-            f"{path} is not a network: it has no columns 'bus' and 'parent'. {_ACCEPTED} "
+            f"{path} is not a network: it has no columns 'bus' and 'parent'. {ACCEPTED} "
             "Of an OpenDSS model, name the master file."
         )
     try:

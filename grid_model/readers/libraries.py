@@ -5,12 +5,14 @@ import random
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pandapower as pp
 
 from feederflex_base import InputError
 from feederflex_base.errors import did_you_mean
+from grid_model.cache import remembered
 
 
 def pandapower_network(name: str) -> Any:
@@ -31,7 +33,12 @@ def pandapower_network(name: str) -> Any:
     return net
 
 
-def simbench_network(code: str) -> Any:
+def simbench_network(code: str) -> dict[str, Any]:
+    """Its tables and profiles. SimBench reads all of its grids to give one, which takes long."""
+    return remembered(("simbench", code), partial(_simbench_entries, code), wait=True)
+
+
+def _simbench_entries(code: str) -> dict[str, Any]:
     try:
         import simbench
     except ImportError:
@@ -46,7 +53,8 @@ def simbench_network(code: str) -> Any:
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return simbench.get_simbench_net(code)
+        net = simbench.get_simbench_net(code)
+    return {key: value for key, value in net.items() if not key.startswith(("res_", "_"))}
 
 
 @contextmanager

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from feederflex.views.absences import role_title, run_time
 from feederflex.views.figures import (
     NOT_CERTIFIED,
-    busiest_controls,
     counted,
     figure,
-    figure_rows,
     phase_name,
-    score_note,
 )
+from feederflex.views.lanes import busiest_controls, figure_rows, score_note
 from feederflex.views.pictures.feeder_map import map_chart, phase_key
 from feederflex.views.pictures.markup import Html, joined, table, tag
 from feederflex.views.pictures.nodes import NodeView

@@ -1,4 +1,7 @@
-"""A run in the terminal: a progress bar, and then a short table."""
+"""A run in the terminal: a progress bar, and then a short table.
+
+`capacity` has the bar too, so the protocol's messages are imported only for the table.
+"""
 
 import json
 import sys
@@ -12,15 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from feederflex.views.figures import (
-    NOT_CERTIFIED,
-    VIOLATIONS,
-    figure_rows,
-    pace,
-    proof_label,
-    score_note,
-    span_mw,
-)
+from feederflex.views.figures import NOT_CERTIFIED, pace, proof_label, span_mw
 
 
 @contextmanager
@@ -41,6 +36,8 @@ def progress_bar(what: str = "Steps") -> Iterator[Callable[[int, int], None] | N
 
 
 def print_run(summary: dict[str, Any], folder: Path, report: Path, *, as_json: bool) -> None:
+    from feederflex.views.lanes import score_note
+
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
         print(f"Results are in {folder}", file=sys.stderr)
@@ -83,6 +80,8 @@ def _warnings(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _table(lanes: dict[str, dict[str, Any]]) -> Table:
+    from feederflex.views.lanes import VIOLATIONS, figure_rows
+
     table = Table("", box=box.SIMPLE_HEAD)
     for name in lanes:
         table.add_column(Text(name), justify="right", overflow="fold")
