@@ -9,6 +9,7 @@ from dso.box import Box
 from dso.capacities import Problem
 from dso.formulation import ROUNDING, Effort
 from dso.formulations import formulate
+from dso.interval import Interval
 from dso.refusal import NO_ROOM, WORST_LISTED, too_steep, violated_by_curves, violated_by_itself
 from dso.targets import Targets
 from dso.volt_var import curve_advice
@@ -22,6 +23,9 @@ HELD_SLACK = 4e-7
 LEAST_SLACK = 8 * ROUNDING
 """As a share of a held squared current. The proof cannot resolve less."""
 EFFORT = Effort(rounds=12, positions=0)
+
+_Known = tuple[Model, Mask, Floats | None]
+"""A feeder, its moved targets and, where known, their values with every DER off."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ def assess_at_rest(problem: Problem, no_worse: bool) -> list[AtRest]:
         else:
             values = _worst_values(feeder, idle) if known is None else known
         if np.any(values > NO_ROOM):
-            raise violated_by_itself(feeder, values)
+            raise violated_by_itself(feeder, values, at_sites=problem.floor is not None)
         room = np.where(values > -2 * HELD_SLACK, 0, -values)
         v = (Targets.of(feeder).limit + _idle_values(feeder, idle))[: len(feeder.names)]
         rests.append(AtRest(feeder, moved, v, room))
@@ -77,20 +81,44 @@ def held_notes(sets: Sequence[Held]) -> tuple[str, ...]:
     return (f"already violated, and held at today's value: {listed}{more}.",) if names else ()
 
 
-def _hold_limits(problem: Problem, no_worse: bool) -> list[tuple[Model, Mask, Floats | None]]:
-    """Each feeder, its moved targets and, where known, their values with every DER off."""
+def _hold_limits(problem: Problem, no_worse: bool) -> list[_Known]:
+    if no_worse and problem.today:
+        return _held_as_today(problem.feeder, problem.today)
+    return [held for sets in _by_reading(problem, no_worse) for held in sets]
+
+
+def _by_reading(problem: Problem, no_worse: bool) -> list[list[_Known]]:
     off = problem.idle.without_curves()
     load_sets = [each.readings() for each in problem.load_sets]
     return [
-        held
+        _hold_in_one_reading(whole, [each[k] for each in load_sets], off, no_worse)
         for k, whole in enumerate(problem.feeder.readings())
-        for held in _hold_in_one_reading(whole, [each[k] for each in load_sets], off, no_worse)
     ]
+
+
+def _held_as_today(feeder: Model, today: Problem) -> list[_Known]:
+    """A site's range holds all its loads of the interval, so each limit gets the worst of those.
+
+    The sites at zero are loads that never occur, so they must not set "today's value".
+    """
+    found: list[_Known] = []
+    for reading, sets in zip(feeder.readings(), _by_reading(today, True), strict=True):
+        if (reading.names, reading.ratings.names) != (sets[0][0].names, sets[0][0].ratings.names):
+            raise InputError(
+                "--no-worse cannot hold this network's limits at the connection point, since its "
+                "generators reach other reactive limits with the sites at zero. Leave it out."
+            )
+        own = Targets.of(reading)
+        beyond = none = np.zeros(len(own))
+        for held, moved, _ in sets:
+            beyond = np.maximum(beyond, moved * _restated(none, Targets.of(held), own))
+        found.append((_with_limits_moved(reading, beyond), beyond > 0, None))
+    return found
 
 
 def _hold_in_one_reading(
     whole: Model, load_sets: Sequence[Model], off: Box, no_worse: bool
-) -> list[tuple[Model, Mask, Floats | None]]:
+) -> list[_Known]:
     unmoved = np.zeros(len(Targets.of(whole)), dtype=bool)
     if not no_worse:
         return [(whole, unmoved, None)]
@@ -150,7 +178,10 @@ def _worst_values(feeder: Model, idle: Box) -> Floats:
     """Each target's worst value over the spread of the loads, exact where it nears its limit."""
     targets = Targets.of(feeder)
     at_forecast = _idle_values(feeder, idle)
-    if not feeder.spread.any():
+    if idle.p.width.any():
+        upper = replace(idle, p=Interval(idle.p.hi, idle.p.hi))
+        at_forecast = np.maximum(at_forecast, _idle_values(feeder, upper))
+    elif not feeder.spread.any():
         return at_forecast
     # The search has to see past the limits, so its voltages are assumed far wider than they are.
     beyond = np.maximum(at_forecast, 0) + np.where(targets.is_current, 0, 0.15)

@@ -1,7 +1,7 @@
 """What a capacity method is asked, and what it answers."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from math import fsum
 from typing import TYPE_CHECKING, Literal
@@ -11,7 +11,7 @@ import numpy as np
 from dso.box import Box
 from dso.interval import Interval
 from dso.reactive import Reactive
-from dso.verification import Reach, Verdict, Verification
+from dso.verification import At, Reach, Verdict, Verification
 from feederflex_base.arrays import Floats, Indices
 from grid_model.der_node import DerNode
 from grid_model.model import Model
@@ -33,6 +33,10 @@ class Problem:
     reactive: Reactive = field(default_factory=Reactive)
     load_sets: tuple[Model, ...] = ()
     """The parts of `feeder`'s span of loads that occur. Held limits are set in each by itself."""
+    floor: Interval | None = None
+    """At the connection point: what each range has to hold. A method finds the room beyond it."""
+    today: "Problem | None" = None
+    """At the connection point: the feeder with the sites' own power, which sets held limits."""
 
     @cached_property
     def nodes(self) -> Indices:
@@ -40,15 +44,32 @@ class Problem:
         return np.array([self.feeder.node_of(der.bus_index) for der in self.ders], np.intp)
 
     def box(self, p_mw: Interval, q_per_p: Floats | float = 0.0) -> Box:
-        """These ranges, with the scheme's volt-VAr curve at every DER."""
+        """These ranges beyond the floor, with the scheme's volt-VAr curve at every DER."""
+        p_mw = p_mw if self.floor is None else p_mw + self.floor
         rule = q_per_p, self.reactive.q_offset_mvar, self.reactive.q_slope_mvar
         return Box(self.nodes, p_mw, *(np.full(len(self.ders), value) for value in rule))
 
     @property
     def idle(self) -> Box:
-        """The empty box. Volt-VAr curves act in it too."""
+        """The box with no DER acting: empty, or the floor. Volt-VAr curves act in it too."""
         zeros = np.zeros(len(self.ders))
         return self.box(Interval(zeros, zeros))
+
+    def with_floor(self, room: "Capacities") -> "Capacities":
+        return self._moved(room, 1.0)
+
+    def beyond_floor(self, ranges: "Capacities") -> "Capacities":
+        return self._moved(ranges, -1.0)
+
+    def _moved(self, ranges: "Capacities", sign: float) -> "Capacities":
+        if self.floor is None:
+            return ranges
+        # Twelve decimals take away the rounding of the sum, and are far inside the proof's margin.
+        p, floor = box_of(self.nodes, ranges.nodes).p, self.floor
+        ends = np.minimum(p.lo + sign * floor.lo, 0), np.maximum(p.hi + sign * floor.hi, 0)
+        rows = zip(ranges.nodes, *(np.round(ends, 12) + 0.0).tolist(), strict=True)
+        nodes = tuple(replace(node, p_min_mw=lo, p_max_mw=hi) for node, lo, hi in rows)
+        return replace(ranges, nodes=nodes, at="connection")
 
 
 @dataclass(frozen=True)
@@ -89,6 +110,7 @@ class Capacities:
     """One for each regulator and switched capacitor that acts."""
     with_fixed_taps: "Capacities | None" = None
     """For comparison only: the ranges if those stood still."""
+    at: At = "der"
 
     @property
     def verdict(self) -> Verdict:

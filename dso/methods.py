@@ -34,6 +34,10 @@ def compute_capacities(
     """
     _require_bounded(problem)
     has_controls = isinstance(problem.feeder, PortModel) and problem.feeder.controls is not None
+    if problem.floor is not None and method != "certified":
+        raise InputError(
+            f"--method {method} gives ranges for DERs alone. With --at connection, leave it out."
+        )
     if method not in PROVING_METHODS:
         if has_controls:
             raise InputError(
@@ -73,14 +77,15 @@ def compute_capacities(
     elif method == "cia":
         capacities = certify_proposal(problem, rests, _proposed(problem, rests, method), on_round)
     else:
-        capacities = certify(problem, rests, warm_start, on_round)
+        start = warm_start and problem.beyond_floor(warm_start)
+        capacities = certify(problem, rests, start, on_round)
     notes = problem.feeder.notes + held_notes(rests) + capacities.notes
     if is_steep and any(UNPROVED in (n.p_min_limit, n.p_max_limit) for n in capacities.nodes):
         notes += (
             "the volt-VAr slope shrinks these ranges: its loop barely settles, so the proof stops "
             f"short of the limits. {curve_advice(feeders, idle)}",
         )
-    return replace(capacities, notes=notes)
+    return problem.with_floor(replace(capacities, notes=notes))
 
 
 def _proposed(

@@ -19,7 +19,7 @@ class AlreadyViolatedError(InputError):
 
 
 def violated_by_itself(
-    feeder: Model, values: Floats, can_hold: bool = True
+    feeder: Model, values: Floats, can_hold: bool = True, at_sites: bool = False
 ) -> AlreadyViolatedError:
     targets, violated = Targets.of(feeder), values > NO_ROOM
     reading, voltage = targets.reading(values, feeder), violated & ~targets.is_current
@@ -32,8 +32,13 @@ def violated_by_itself(
     mend = "Add --no-worse to hold these limits at today's values and get the range that helps, or"
     if not can_hold:
         mend = "--no-worse holds a limit only while the controls stand still. Or"
+    state = "before any DER acts"
+    if at_sites:
+        state = "with each site between zero and its own forecast, which its range has to hold"
+        mend = "--no-worse holds only what today's loads violate, while no control moves. Name "
+        mend += "fewer sites, or"
     return AlreadyViolatedError(
-        f"the feeder {does} its limits before any DER acts{when}:\n"
+        f"the feeder {does} its limits {state}{when}:\n"
         f"{_worst_elements(feeder, values)}\n"
         + (f"{feeder.advice}\n" if feeder.advice else "")
         + f"{mend} set other limits: {' '.join(flags)}."

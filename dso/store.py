@@ -82,7 +82,8 @@ class Issued(_Document):
 
     @property
     def capacities(self) -> Capacities:
-        return Capacities(self.nodes, self.method, certified=True, notes=self.notes)
+        at = self.inputs.settings.get("at", "der")
+        return Capacities(self.nodes, self.method, certified=True, notes=self.notes, at=at)
 
 
 class Memory(_Document):

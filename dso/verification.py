@@ -4,6 +4,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 Verdict = Literal["certified", "violated", "undecided"]
+At = Literal["der", "connection"]
+"""Whose power a range bounds: the DER's, on top of the load, or the whole site's."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Verification:
     """Under a profile: the time of each of those, and then of `dispatch`."""
     positions: dict[str, float] = field(default_factory=dict)
     """If violated: where the controls stand when `dispatch` arrives."""
+    at: At | None = None
+    """Whose power the ranges were taken to bound, and so whose `dispatch` is."""
 
     def as_json(self) -> dict[str, Any]:
         """Only what is known."""

@@ -10,6 +10,7 @@ from feederflex_base import RunError
 from feederflex_base.arrays import Complexes, Floats, Indices
 
 if TYPE_CHECKING:
+    from grid_model.network import Network
     from grid_model.profiles.profile import Profile
 
 
@@ -74,6 +75,9 @@ class Model(ABC):
 
 class Reducer(Protocol):
     """Gives the model of one network for each set of loads."""
+
+    @property
+    def network(self) -> "Network": ...
 
     def feeder(
         self,

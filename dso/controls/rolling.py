@@ -85,14 +85,15 @@ class Rolling:
         except InputError:
             return found
         feeders, closed = Acting(problem, False).feeders, positions_of(found.controls)
-        box = box_of(problem.nodes, found.nodes)
+        room = problem.beyond_floor(found)
+        box = box_of(problem.nodes, room.nodes)
 
         @cache
         def promise_from(lo: tuple[float, ...], hi: tuple[float, ...]) -> float:
             return Acting(following, False, Interval(np.array(lo), np.array(hi))).promise()
 
         def left(shares: tuple[float, float]) -> Interval:
-            part = replace(box, p=Interval(shares[0] * box.p.lo, shares[1] * box.p.hi))
+            part = problem.box(Interval(shares[0] * box.p.lo, shares[1] * box.p.hi), box.q_per_p)
             return left_after(feeders, part, closed, TIME_SHARE * self._length_s, prove=False)
 
         def promise(positions: Interval) -> float:
@@ -106,7 +107,7 @@ class Rolling:
             loss = -np.log(np.maximum(shares, LEAST_SHARE)).mean()
             if promise(by_none) - loss > worth and (own := promise(left(shares)) - loss) > worth:
                 best, worth = shares, own
-        return replace(found, nodes=_scaled(found.nodes, *best))
+        return problem.with_floor(replace(room, nodes=_scaled(room.nodes, *best)))
 
 
 def first_start(problem: Problem) -> Interval:

@@ -43,7 +43,8 @@ class Acting:
         """A `start` other than the settled position stands for a profile, unless `steady`."""
         self.problem = problem
         # "Today's value" is one figure only where the loads, and so the positions, stand still.
-        self._loads_move = (start is not None and not steady) or bool(problem.feeder.spread.any())
+        varies = problem.feeder.spread.any() or problem.floor is not None
+        self._loads_move = (start is not None and not steady) or bool(varies)
         self.held: list[Held] = hold_limits(problem, no_worse and not self._loads_move)
         self.feeders = [Controlled(each.feeder) for each in self.held]
         self.start = self.feeders[0].settled if start is None else start
@@ -148,7 +149,7 @@ class Acting:
                 advice.insert(1, "The DERs' volt-VAr curves count, which act with no dispatch too.")
             model = replace(model, advice=" ".join([*filter(None, advice), FIXED]))
             moves = self._loads_move or positions.width.any()
-            raise violated_by_itself(model, values, can_hold=not moves)
+            raise violated_by_itself(model, values, not moves, self.problem.floor is not None)
         room = np.where(values > -2 * HELD_SLACK, 0, -values)
         v = (survey.targets.limit + values)[:size]
         return AtRest(model, feeder.with_gauges(held.moved), v, room)

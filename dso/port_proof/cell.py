@@ -128,7 +128,7 @@ class Cell:
         self.enclosure = self._inherited(parent, known.e) if known else self._invariant()
 
     def _largest_parameters(self) -> Indices:
-        system, half = self.space.system, self.half[: self.space.settings.stop]
+        system, half = self.space.system, self.half[: self.space.trackable]
         free, most = np.flatnonzero(half), isqrt(TRACKED_WORK // system.size)
         if len(free) <= most:
             return free

@@ -26,15 +26,16 @@ class Space:
         )
         der, share = system.der_of, system.der_share
         rules = (box.q_offset, box.q_slope)[: 1 + system.has_slopes]
-        self._fixed = np.concatenate(
-            [model.injection[circuit.owner] * circuit.share, *(1j * q[der] * share for q in rules)]
-        )
         loads, entries = len(circuit.owner), len(model.spread)
-        self.uncertain: Indices = np.flatnonzero([model.spread.real, model.spread.imag])
+        uncertain = np.flatnonzero([model.spread.real, model.spread.imag])
+        is_shift = np.isin(uncertain, circuit.shifts)
+        self.uncertain: Indices = np.r_[uncertain[is_shift], uncertain[~is_shift]]
         """Positions in the spreads of all P, then of all Q."""
         at_entry = sparse.csc_array(
-            (circuit.share, (np.arange(loads), circuit.owner)), shape=(system.size, entries)
+            (circuit.share, (system.port_of, circuit.owner)), shape=(system.size, entries)
         )
+        self._fixed = at_entry @ model.injection
+        self._fixed[loads:] += np.concatenate([1j * q[der] * share for q in rules])
         of_loads = sparse.hstack(
             [at_entry * model.spread.real, at_entry * (1j * model.spread.imag)], format="csc"
         )
@@ -44,6 +45,8 @@ class Space:
         )
         settings = model.settings or _no_settings(model)
         self.settings = slice(self.ders, self.ders + len(settings.low))
+        self.trackable = self.settings.stop + int(is_shift.sum())
+        """So many come first. Power that shifts between ports nearly cancels, if it is tracked."""
         further = sparse.csr_array((system.size - loads, len(settings.low)))
         columns = of_ders, sparse.vstack([settings.in_power, further]), of_loads[:, self.uncertain]
         self.per_x: Matrix = sparse.hstack(columns, format="csc")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dso.port_proof.gains import Gains
 from feederflex_base.arrays import Complexes, Floats, Indices
-from grid_model.ports.circuit import Circuit
+from grid_model.ports.circuit import Circuit, Sparse
 from grid_model.ports.flow import Jacobian, Ports
 from grid_model.ports.laws import Laws
 from grid_model.ports.linear import Matrix, SparseLinear
@@ -39,6 +39,8 @@ class System:
             Laws.polynomial(none, none, one),
         ]
         stacked = sparse.vstack(rows, format="csr")
+        self.port_of = _with_shifts_joined(circuit, stacked)
+        """For each of the circuit's ports, the one that carries its power."""
         self.ports = ports = Ports.of(circuit, [(stacked, each) for each in laws[: 1 + has_slopes]])
         self.size, linear = ports.size, ports.linear
         self.watched: Matrix = sparse.vstack([circuit.voltages, circuit.currents], format="csr")
@@ -68,6 +70,20 @@ class System:
     @cached_property
     def gains(self) -> Gains:
         return Gains(self.reference, self.watched)
+
+
+def _with_shifts_joined(circuit: Circuit, of_ders: Sparse) -> Indices:
+    """Powers that cancel leave no remainder if one port carries both. A shift's is constant."""
+
+    def nodes(rows: Sparse, k: int) -> frozenset[int]:
+        return frozenset(rows.indices[rows.indptr[k] : rows.indptr[k + 1]].tolist())
+
+    port_of = np.arange(count := len(circuit.owner))
+    shifts = np.flatnonzero(np.isin(circuit.owner, circuit.shifts))
+    if len(shifts):
+        known = {nodes(of_ders, k): count + k for k in range(of_ders.shape[0])}
+        port_of[shifts] = [known.get(nodes(circuit.ports, k), k) for k in shifts.tolist()]
+    return port_of
 
 
 system_of = lru_cache(2)(System)

@@ -66,14 +66,14 @@ def replace_file(path: Path, text: str) -> None:
         raise
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     content = read_json(path)
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} has no format_version, so it is not from a run of feederflex.")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
             f"{path}: format_version {version} is newer than this release reads "
-            f"({FORMAT_VERSION}). Upgrade feederflex."
+            f"({newest}). Upgrade feederflex."
         )
     return dict(content)

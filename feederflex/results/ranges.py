@@ -7,9 +7,10 @@ from dataclasses import asdict, fields
 from typing import Any, TextIO
 
 from dso.capacities import Capacities, NodeRange
-from feederflex.results.folder import FORMAT_VERSION
 from feederflex_base.cells import safe_cell
 
+FORMAT_VERSIONS = {"der": 1, "connection": 2}
+"""A release that knows no `at` would take envelopes for ranges of the DERs, so it has to refuse."""
 FINDING_COLUMNS = "certified", "verdict", "violated_limit", "violating_p_mw"
 """The last two are written only if some dispatch violates."""
 _NODE_COLUMNS = [field.name for field in fields(NodeRange)]
@@ -17,7 +18,8 @@ _NODE_COLUMNS = [field.name for field in fields(NodeRange)]
 
 def document(intervals: Sequence[Capacities], interval_s: float | None) -> dict[str, Any]:
     """The first interval at the top. With a profile, all of them follow, as in a run's folder."""
-    top = {"format_version": FORMAT_VERSION, **_entry(intervals[0])}
+    at = intervals[0].at
+    top = {"format_version": FORMAT_VERSIONS[at], "at": at, **_entry(intervals[0])}
     if interval_s is not None:
         top["intervals"] = [
             _span(index, interval_s) | _entry(each) for index, each in enumerate(intervals)
@@ -34,11 +36,12 @@ def write_table(file: TextIO, intervals: Sequence[Capacities], interval_s: float
     span = [] if interval_s is None else list(_span(0, interval_s))
     has_dispatch = any(each.verification and each.verification.dispatch for each in intervals)
     findings = FINDING_COLUMNS if has_dispatch else FINDING_COLUMNS[:2]
-    columns = [*span, *_NODE_COLUMNS, *findings]
+    columns = [*span, *_NODE_COLUMNS, *findings, "at"]
     writer = csv.DictWriter(file, columns, lineterminator="\n")
     writer.writeheader()
     for index, capacities in enumerate(intervals):
         shared: dict[str, Any] = {"certified": capacities.certified, "verdict": capacities.verdict}
+        shared["at"] = capacities.at
         shared |= {} if interval_s is None else _span(index, interval_s)
         for node in capacities.nodes:
             row = shared | asdict(node)

@@ -9,13 +9,14 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from math import isnan, nan
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dso.capacities import NodeRange
+from dso.verification import At
 from feederflex.results.folder import read_document
-from feederflex.results.ranges import FINDING_COLUMNS
+from feederflex.results.ranges import FINDING_COLUMNS, FORMAT_VERSIONS
 from feederflex_base import InputError
 from feederflex_base.arrays import Floats
 from feederflex_base.errors import listed
@@ -30,6 +31,11 @@ from grid_model.network import Network
 LARGEST_MW, LARGEST_Q_PER_P = 1e6, 1e3
 _WHEN = ("interval",), ("start_s", "valid_from_s", "time_s"), ("end_s", "valid_until_s")
 _NOT_NEEDED = "p_min_limit", "p_max_limit", "interval", *FINDING_COLUMNS
+_LIMITS = {
+    way: (f"{way}_limit", way, f"max_{way}", f"{way}_max", f"op_mod_{way[:3]}_lim")
+    for way in ("import", "export")
+}
+_LIMIT_MW = POWER_MW | {"w": 1e-6}
 _SAME_TIME_S = 1e-6
 _OF_TIME = re.compile(
     r"start|begin|end|from|until|time|date|hour|minute|duration|length|period|step|interval|^t$",
@@ -52,6 +58,10 @@ class StatedBox:
     end_s: float = nan
     is_top_level: bool = field(default=False, compare=False)
     """Whether it stands above a list of intervals, and so repeats or rivals the first."""
+    at: At | None = None
+    """Whose power it bounds, where the file states that."""
+    has_limits: bool = False
+    """Whether it was stated as import and export limits."""
 
 
 def read_ranges(
@@ -61,8 +71,8 @@ def read_ranges(
     notes: list[str] = []
     boxes = [
         replace(box, is_top_level=is_top_level)
-        for table, when, is_top_level in _tables(path, notes, has_profile)
-        for box in _boxes(table, when, network, notes)
+        for table, when, at, is_top_level in _tables(path, notes, has_profile)
+        for box in _boxes(table, when, at, network, notes)
     ]
     buses = [{node.bus for node in box.nodes} for box in boxes]
     if partly := {bus for each in buses for bus in each ^ buses[0]}:
@@ -81,18 +91,19 @@ def read_ranges(
 
 def _tables(
     path: Path, notes: list[str], has_profile: bool
-) -> Iterator[tuple[Table, list[float], bool]]:
-    """Each list of nodes, its interval's number, start and end, and whether it is on top."""
+) -> Iterator[tuple[Table, list[float], list[Any], bool]]:
+    """Each list of nodes, its interval and times, each `at` above it, and whether it is on top."""
     content = None
     with suppress(InputError):  # not JSON; the table reader says what is wrong with it
         content = read_json(path)
     if isinstance(content, list) and _has_nodes(content):
         content = {"intervals": content}
     if not isinstance(content, dict) or not content.keys() & {"nodes", "intervals"}:
-        yield read_table(path, expected=BUS_COLUMNS), [nan] * 3, False
+        yield read_table(path, expected=BUS_COLUMNS), [nan] * 3, [], False
         return
     if "format_version" in content:
-        read_document(path)
+        # Before files stated it, every range was the DER's.
+        content = {"at": "der"} | read_document(path, max(FORMAT_VERSIONS.values()))
     entries = content.get("intervals") or []
     if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
         raise InputError(f"{path}: `intervals` has to be a list of objects, each with `nodes`.")
@@ -117,7 +128,8 @@ def _tables(
         if len(grids) != 1:
             raise InputError(f"{source}: the list of nodes is empty. Give each DER bus a range.")
         table = lay_out(grids.popitem()[1], path, BUS_COLUMNS)
-        yield table, [number, start_s, end_s], source == str(path)
+        at = [each["at"] for each in (content, entry) if "at" in each]
+        yield table, [number, start_s, end_s], at, source == str(path)
 
 
 def _check_keys(
@@ -159,11 +171,12 @@ def _stated(source: str, entry: dict[str, Any], keys: tuple[str, ...]) -> float:
 
 
 def _boxes(
-    table: Table, around: list[float], network: Network, notes: list[str]
+    table: Table, around: list[float], above: list[Any], network: Network, notes: list[str]
 ) -> Iterator[StatedBox]:
     columns = Columns(table)
     bus_column = columns.require(*BUS_COLUMNS)
-    p_min, p_max = (_end(columns, stems) for stems in (("p_min", "min_p"), ("p_max", "max_p")))
+    p_min, p_max, has_limits = _ends(columns)
+    at = _kind(columns, above)
     columns.refuse(p_min > p_max, "p_min is above p_max. Import is negative, and export positive")
     columns.note(p_min > 0, "p_min is above zero, so this node has to export. Import is negative")
     rule, when = _rule(columns), _when(columns, around)
@@ -185,12 +198,42 @@ def _boxes(
     for rows in rows_at.values():
         first, *_ = chosen = list(rows.values())
         nodes = tuple(NodeRange(texts[row], *numbers[row]) for row in chosen)
-        yield StatedBox(nodes, not np.isnan(rule[:, chosen]).all(), *when[:, first].tolist())
+        box = StatedBox(nodes, not np.isnan(rule[:, chosen]).all(), *when[:, first].tolist())
+        yield replace(box, at=at, has_limits=has_limits)
 
 
-def _end(columns: Columns, stems: tuple[str, ...]) -> Floats:
-    values = columns.quantity(stems, POWER_MW, empty=np.nan)
-    if np.isnan(values).all() and not columns.find(*(f"{s}_{u}" for s in stems for u in POWER_MW)):
+def _kind(columns: Columns, above: list[Any]) -> At | None:
+    table = columns.table
+    stated = [*above, *(table.texts(column) if (column := columns.find("at")) else ())]
+    kinds = {str(each).strip().lower() for each in stated}
+    if len(kinds) > 1 or kinds - FORMAT_VERSIONS.keys():
+        raise InputError(
+            f"{table.source}: `at` is {listed(sorted(map(repr, kinds)))}. It says whose power the "
+            "ranges bound: write der throughout, or connection."
+        )
+    if not kinds and table.find("p_min_limit") and table.find("certified"):
+        return "der"  # from `capacity`, before it stated that
+    return cast("At", kinds.pop()) if kinds else None
+
+
+def _ends(columns: Columns) -> tuple[Floats, Floats, bool]:
+    """Also whether they are stated as import and export limits."""
+    ends = ("p_min", "min_p"), ("p_max", "max_p")
+    has_ends, has_limits = (
+        any(columns.table.find(s, *(f"{s}_{u}" for u in _LIMIT_MW)) for each in kind for s in each)
+        for kind in (ends, _LIMITS.values())
+    )
+    # Beside the ends, such columns were never read, and may be anything.
+    if has_ends or not has_limits:
+        return _end(columns, ends[0], POWER_MW), _end(columns, ends[1], POWER_MW), False
+    drawn, fed = (_end(columns, stems, _LIMIT_MW) for stems in _LIMITS.values())
+    columns.refuse((drawn < 0) | (fed < 0), "a limit is negative. Write both limits without a sign")
+    return 0.0 - drawn, fed, True
+
+
+def _end(columns: Columns, stems: tuple[str, ...], units: dict[str, float]) -> Floats:
+    values = columns.quantity(stems, units, empty=np.nan)
+    if np.isnan(values).all() and not columns.find(*(f"{s}_{u}" for s in stems for u in units)):
         columns.require(f"{stems[0]}_mw")
     columns.refuse(np.isnan(values), f"{stems[0]} is empty. Fill it in, with 0 for no range")
     columns.refuse(np.abs(values) > LARGEST_MW, f"{stems[0]} is beyond any feeder. Check its unit")

@@ -11,6 +11,8 @@ class GridSettings(BaseModel):
     network: str = "ieee37"
     der: str | list[str | int] | None = None
     """Buses, "loads", "leaves" or the path of a table. A bundled feeder has a default."""
+    at: Literal["der", "connection"] = "der"
+    """Whose power a range bounds: the DER's, on top of the load, or the whole site's."""
     open: list[str] = Field(default_factory=list)
     """Lines and switches to open for this study."""
     close: list[str] = Field(default_factory=list)
@@ -45,6 +47,11 @@ class GridSettings(BaseModel):
             raise ValueError(
                 f"the lower voltage limit, {self.v_min_pu} pu, is not below the upper one, "
                 f"{self.v_max_pu} pu. Swap or correct them."
+            )
+        if self.at == "connection" and self.reactive in ("lag", "lead", "qcon"):
+            raise ValueError(
+                f"under --reactive {self.reactive}, q follows the DER's own power, which a range "
+                "at the connection point does not tell. Leave out one of --reactive and --at."
             )
         if self.c3 and self.method != "paper":
             raise ValueError("condition C3 belongs to the paper's method. Add --method paper.")

@@ -79,7 +79,8 @@ def _no_range(study: Study) -> Capacities:
     nodes = (
         NodeRange(d.bus, 0.0, 0.0, p_min_limit=VIOLATED, p_max_limit=VIOLATED) for d in study.ders
     )
-    return Capacities(tuple(nodes), study.settings.method, verification=Verification("violated"))
+    method, at = study.settings.method, study.settings.at
+    return Capacities(tuple(nodes), method, verification=Verification("violated"), at=at)
 
 
 def _tell_notes(intervals: list[Capacities]) -> None:

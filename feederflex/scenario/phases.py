@@ -22,15 +22,18 @@ def three_phases(study: Study, capacities: Capacities) -> Phases | None:
     if not layout.phases:
         return None
     ders = np.array([der.bus_index for der in study.ders])
-    judge = Judge(study.network, study.limits, ders.tolist(), profile=study.profile)
+    today = judge = Judge(study.network, study.limits, ders.tolist(), profile=study.profile)
+    if capacities.at == "connection":
+        sites, profile = study.reduction_for(study.ders)
+        judge = Judge(sites.network, study.limits, ders.tolist(), profile=profile)
     box = box_of(ders, capacities.nodes)
 
-    def unbalance(p_mw: Floats) -> float:
+    def unbalance(p_mw: Floats, judge: Judge = judge) -> float:
         dispatch = Dispatch(0.0, p_mw, box.q_per_p * p_mw + box.q_offset, box.q_slope)
         found = judge.judge([dispatch])[0].unbalance
         return nan if found is None else found
 
-    at_rest = worst = unbalance(np.zeros(len(ders)))
+    at_rest = worst = unbalance(np.zeros(len(ders)), today)
     # Unbalance is nearly convex in the dispatch, so its worst lies at a corner.
     moves = _moves([node.bus for node in capacities.nodes])
     for corner in np.zeros(len(ders), bool), np.ones(len(ders), bool):

@@ -13,13 +13,9 @@ from dso.controls.search import Acting
 from dso.interval import Interval
 from dso.verification import Verification
 from dso.verify import NO_SOLUTION
-from feederflex.scenario.verification import known
+from feederflex.scenario.verification import Confirmer, known
 from feederflex_base.arrays import Floats, Mask
-from grid_model.limits import Limits
-from grid_model.model import Reducer
-from grid_model.network import Network
-from grid_model.profiles.profile import Profile
-from grid_sim.judge import Dispatch, Judge, judge_sequence
+from grid_sim.judge import Dispatch, judge_sequence
 
 MOST_ROWS = 4
 
@@ -33,13 +29,7 @@ class Stage:
     end_s: float = 0.0
 
 
-@dataclass(frozen=True)
-class SequenceVerifier:
-    network: Network
-    limits: Limits
-    reduction: Reducer
-    profile: Profile | None
-
+class SequenceVerifier(Confirmer):
     def verify(self, problem: Problem, stages: Sequence[Stage], start: Interval) -> Verification:
         """The last stage is verified, from the positions that the others can leave."""
         acting = Acting(problem, self.limits.no_worse, start, steady=self.profile is None)
@@ -58,18 +48,13 @@ class SequenceVerifier:
         """Under a profile its own rows are tried. Otherwise the suspect's loads hold throughout."""
         buses, last = [der.bus for der in problem.ders], stages[-1]
         extra_load = {} if self.profile else self.reduction.extra_load(attempt.suspect.injection)
-        judge = Judge(
-            self.network.with_extra_load(extra_load) if extra_load else self.network,
-            self.limits,
-            [der.bus_index for der in problem.ders],
-            engine="pandapower",
-            profile=self.profile,
-        )
+        judge = self._judge(problem, extra_load)
         for at_s in self._moments(last):
             for history in attempt.histories:
                 for before in _leading_up(stages, history, at_s):
                     steps = [*before, _dispatch(last.box, attempt.suspect.p_mw, at_s)]
-                    final, verdict, _ = judge_sequence(judge, steps)[-1]
+                    of_ders = [self._of_ders(step, extra_load) for step in steps]
+                    final, verdict, _ = judge_sequence(judge, of_ders)[-1]
                     if verdict.admissible:
                         continue
                     *earlier, own = (

@@ -15,6 +15,7 @@ from dso.reactive import Reactive
 from dso.search.rounds import OnRound
 from dso.verification import Reach, Verification
 from feederflex.results.stated_ranges import StatedBox, read_ranges
+from feederflex.scenario.envelopes import at_connection, check_envelopes, kind_of, outside_notes
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex.scenario.stated_intervals import on_the_profile, summed_up
 from feederflex_base import FeederflexError, InputError
@@ -25,6 +26,7 @@ from grid_model.model import Model, Reducer
 from grid_model.network import Switching, load_network
 from grid_model.profiles.profile import Profile, load_profile
 from grid_model.reducers import reduce_network
+from grid_model.sites import Sites, sites_of
 
 if TYPE_CHECKING:
     from dso.controls.rolling import Rolling
@@ -50,6 +52,7 @@ class Study:
             settings.qvp_slope_mvar,
             settings.qcon_rating_mva,
         )
+        self._known_sites: dict[tuple[int, ...], Sites] = {}
 
     @cached_property
     def ders(self) -> tuple[DerNode, ...]:
@@ -67,6 +70,25 @@ class Study:
     @cached_property
     def reduction(self) -> Reducer:
         return reduce_network(self.network, self.limits)
+
+    def reduction_for(self, ders: Sequence[DerNode]) -> tuple[Reducer, Profile | None]:
+        """With its profile. At the connection point, both leave out these sites' own power."""
+        if self.settings.at == "der":
+            return self.reduction, self.profile
+        sites = self._sites(ders)
+        return sites, sites.profile_of(self.profile)
+
+    def _sites(self, ders: Sequence[DerNode]) -> Sites:
+        if (buses := tuple(der.bus_index for der in ders)) not in self._known_sites:
+            self._known_sites[buses] = sites_of(self.reduction, self.limits, buses)
+        return self._known_sites[buses]
+
+    def require_ranges_of_ders(self) -> None:
+        if self.settings.at != "der":
+            raise InputError(
+                'agents keep their own power in a range, so a run cannot use at = "connection". '
+                "Remove it from [grid], or serve the sites' limits with `feederflex csip`."
+            )
 
     def require_no_history(self) -> None:
         """For one that computes each interval by itself."""
@@ -162,19 +184,36 @@ class Study:
         Ranges that state no time get the loads of `interval`, or of the first.
         """
         if isinstance(ranges, Capacities):
-            boxes = [StatedBox(ranges.nodes, has_rule=True)]
+            boxes = [StatedBox(ranges.nodes, has_rule=True, at=ranges.at)]
         else:
             path, timed = Path(ranges).expanduser(), self.profile is not None
             boxes = read_ranges(path, self.network, self.settings.interval_s, has_profile=timed)
+        study = copy(self)
+        study.reduction, study.profile = self.reduction, self.profile
+        study.settings = self.settings.model_copy(update={"at": kind_of(boxes, self.settings)})
+        covered = ranges.controls if isinstance(ranges, Capacities) else ()
+        return study._verify(boxes, interval, covered, progress)
+
+    def _verify(
+        self,
+        boxes: list[StatedBox],
+        interval: int | None,
+        covered: Sequence[Reach],
+        progress: Callable[[int, int], None] | None,
+    ) -> Verification:
         stated, boxes = boxes, on_the_profile(boxes, self.settings, self.profile, interval)
         if self.network.controls:
             stated = self._with_rule(stated if stated[1:] else boxes)
             boxes = [each for each in stated if each.interval in {box.interval for box in boxes}]
-            verify = self._timeline(
-                stated, ranges.controls if isinstance(ranges, Capacities) else ()
-            )
+            verify = self._timeline(stated, covered)
         else:
             boxes, verify = self._with_rule(boxes), partial(self._verified_once, {})
+        at, notes = self.settings.at, self.reduction.feeder().notes
+        if at == "connection":
+            check_envelopes([*stated, *boxes] if self.network.controls else boxes, self.network)
+            for box in boxes:
+                problem = self._problem_of(box)
+                notes += problem.feeder.notes + outside_notes(problem, box.nodes)
         results: list[Verification] = []
         for box in boxes:
             found, span_s = verify(box), (box.start_s, box.end_s)
@@ -185,8 +224,8 @@ class Study:
             results.append(found)
             if progress:
                 progress(len(results), len(boxes))
-        result = summed_up(results)
-        for note in (*self.reduction.feeder().notes, *result.notes[:MOST_NOTES]):
+        result = replace(summed_up(results), at=at)
+        for note in (*list(dict.fromkeys(notes))[:MOST_NOTES], *result.notes[:MOST_NOTES]):
             log.warning("%s", note)
         return result
 
@@ -204,26 +243,33 @@ class Study:
 
         if [each.name for each in covered] != [each.name for each in self.network.controls]:
             covered = ()
-        verifier = SequenceVerifier(self.network, self.limits, self.reduction, self.profile)
+        reduction, profile = self.reduction_for(self._ders_of(stated[0]))
+        verifier = SequenceVerifier(reduction.network, self.limits, reduction, profile)
         return Timeline(
             verifier, self._problem_of, self.settings.interval_s, stated, covered
         ).verify
 
+    def _ders_of(self, box: StatedBox) -> tuple[DerNode, ...]:
+        return select_ders(self.network, [node.bus for node in box.nodes])
+
     def _problem_of(self, box: StatedBox) -> Problem:
-        ders = select_ders(self.network, [node.bus for node in box.nodes])
-        return self._problem(ders, box.start_s, box.end_s)
+        return self._problem(self._ders_of(box), box.start_s, box.end_s)
 
     def _verified(self, problem: Problem, nodes: tuple[NodeRange, ...]) -> Verification:
         # The judge's engines take a while to import, and the default method needs none.
         from feederflex.scenario.verification import Verifier
 
-        return Verifier(self.network, self.limits, self.reduction).verify(problem, nodes)
+        reduction, _ = self.reduction_for(problem.ders)
+        return Verifier(reduction.network, self.limits, reduction).verify(problem, nodes)
 
     def _problem(self, ders: tuple[DerNode, ...], start_s: float, end_s: float) -> Problem:
         settings = self.settings
         feeder = self.reduction.feeder(settings.load_margin, self.profile, start_s, end_s)
         load_sets = self._load_sets(start_s, end_s) if settings.no_worse else ()
-        return Problem(feeder, ders, settings.objective, self.reactive, load_sets)
+        problem = Problem(feeder, ders, settings.objective, self.reactive, load_sets)
+        if settings.at == "der":
+            return problem
+        return at_connection(problem, self._sites(ders), settings, self.profile, (start_s, end_s))
 
     def _load_sets(self, start_s: float, end_s: float) -> tuple[Model, ...]:
         """Each row of the profile, with the margin and without; none if that makes only one."""

@@ -56,12 +56,16 @@ class Timeline:
         return replace(found, notes=found.notes + self._notes)
 
     def _idle_until(self, box: StatedBox) -> None:
-        nodes = tuple(NodeRange(node.bus, 0.0, 0.0) for node in box.nodes)
         now_s = self._passed[-1].end_s if self._passed else 0.0
         while self._verifier.profile and now_s < box.start_s - _SAME_TIME_S:
             end_s = min(now_s + self._interval_s, box.start_s)
-            self._pass(replace(box, nodes=nodes, start_s=now_s, end_s=end_s))
+            self._pass(self._idle(replace(box, start_s=now_s, end_s=end_s)))
             now_s, self._notes = end_s, () if self._covered else (IDLE_BEFORE,)
+
+    def _idle(self, box: StatedBox) -> StatedBox:
+        p = self._problem_of(box).idle.p
+        buses = (node.bus for node in box.nodes)
+        return replace(box, nodes=tuple(map(NodeRange, buses, p.lo.tolist(), p.hi.tolist())))
 
     def _pass(self, box: StatedBox) -> None:
         problem = self._problem_of(box)

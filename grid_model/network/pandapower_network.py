@@ -120,16 +120,21 @@ class PandapowerNetwork(Network):
 
         return survey(self, self.solved, self.voltage_limits(limits), limits.thermal)
 
+    def copied(self) -> Self:
+        """With a net of its own, whose powers may be changed before it is solved."""
+        other = copy(self)
+        other.net = deepcopy(self.net)
+        for name in "solved", "solvable":
+            vars(other).pop(name, None)
+        return other
+
     def with_extra_load(self, extra_load: Mapping[int, complex]) -> Self:
         """The change follows the voltage as the loads at its bus do."""
         import pandapower as pp
 
         from grid_model.pandapower_net.load_shares import SHARES
 
-        changed, power = copy(self), np.array(list(extra_load.values()))
-        changed.net = deepcopy(self.net)
-        for name in "solved", "solvable":
-            vars(changed).pop(name, None)
+        changed, power = self.copied(), np.array(list(extra_load.values()))
         buses, loads = list(extra_load), self.solvable.net.load
         shares = loads[loads.in_service].groupby("bus")[SHARES].first().reindex(buses, fill_value=0)
         homes = [self.solvable.homes.get(bus, bus) for bus in buses]

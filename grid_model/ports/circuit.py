@@ -54,6 +54,8 @@ class Circuit:
     der_shares: Complexes | None = None
     """By index, the shares of constant current and then of constant impedance in a DER's power,
     where it is read as following the voltage. P's are the real parts, and Q's the imaginary."""
+    shifts: range = range(0)
+    """The entries that only move constant power between ports: their shares add up to zero."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Reduce an OpenDSS network to the port model, and check the one against the other."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -85,6 +86,12 @@ class OpenDssReduction:
             high = np.maximum(high, (parts + margin * np.abs(parts)).max(axis=0))
         middle, half = (((high + sign * low) / 2) @ np.array([1, 1j]) for sign in (1, -1))
         return replace(self._base, injection=middle, spread=half)
+
+    def on(self, network: OpenDssNetwork) -> Self:
+        """For the same network with other loads."""
+        other = copy(self)
+        other.network, other._base = network, replace(self._base, injection=network.injection)
+        return other
 
     def extra_load(self, injection: Complexes) -> dict[int, complex]:
         extra = self._base.injection - injection

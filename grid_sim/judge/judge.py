@@ -74,6 +74,8 @@ class Judge:
         self.limits, self._profile, self._interval_s = limits, profile, interval_s
         self.lead_s = 0.0
         """The time of the profile at which the run starts, for one that starts in mid-interval."""
+        self.today: Judge | None = None
+        """Where it is not this one: the judge whose network sets what `no_worse` holds."""
         self.elements = network.layout(limits)
         self._reference = reference_engine(network, self.elements, der_buses, profile)
         self.controls = network.controls
@@ -227,7 +229,7 @@ class Judge:
 
     def _solve_idle(self, row: int | None, positions: Positions) -> Flows:
         idle = Injections(*np.zeros((3, 1, len(self._ders))))
-        return self._reference(positions).solve(idle, row)
+        return (self.today or self)._reference(positions).solve(idle, row)
 
     def _verdicts(self, at: EngineAt, injections: Injections, setting: Setting) -> list[Verdict]:
         bounds = self._bounds(setting.held_rows)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from feederflex.cli.flags.grid import (
+    add_at_flag,
     add_capacity_flags,
     add_limit_flags,
     add_network_argument,
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="with --profile: how much of it to cover (default: a day, or all that is left)",
     )
+    add_at_flag(parser)
     add_capacity_flags(parser)
     add_limit_flags(parser)
 

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from feederflex.cli.flags.grid import (
+    add_at_flag,
     add_limit_flags,
     add_network_argument,
     add_profile_flags,
@@ -22,11 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "capacities",
         type=Path,
         metavar="CAPACITIES",
-        help="JSON with a list `nodes`, or a table with the columns bus, p_min_mw and p_max_mw. "
+        help="JSON with a list `nodes`, or a table with the columns bus, p_min_mw and p_max_mw, "
+        "or with each site's import_limit_kw and export_limit_kw. "
         "Every interval in it is verified, with --profile each against its own loads. Or "
         "the --state folder of a live DSO, or a day or a file in it",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON document")
+    add_at_flag(parser)
     add_limit_flags(parser)
     add_profile_flags(parser)
 

@@ -26,6 +26,15 @@ def add_network_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_at_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--at",
+        choices=["der", "connection"],
+        help="whose power a range bounds: the DER's, on top of the load (default), or the net "
+        "power of the whole site, as an import and an export limit do",
+    )
+
+
 def add_limit_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("switches and taps").add_argument
     for flag in "open", "close":

@@ -10,6 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def dso_setup(study: Study) -> DsoSetup:
+    study.require_ranges_of_ders()
     told: set[str] = set()
 
     def compute(interval: int, warm_start: Capacities | None) -> Capacities:

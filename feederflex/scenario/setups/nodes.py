@@ -19,6 +19,7 @@ Owner = TypeVar("Owner")
 
 class Nodes:
     def __init__(self, scenario: Scenario, study: Study) -> None:
+        study.require_ranges_of_ders()
         self._scenario, self._study = scenario, study
         self._labels = dict.fromkeys(der.bus for der in study.ders)
         self._label_at = {der.bus_index: der.bus for der in study.ders}

@@ -12,7 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from dso.capacities import Capacities, NodeRange
-from dso.verification import Reach, Verdict, Verification
+from dso.verification import At, Reach, Verdict, Verification
 from feederflex.views.figures import proof_label, span_mw
 from feederflex_base.errors import listed
 from feederflex_base.times.anchor import utc_text
@@ -27,6 +27,7 @@ def print_capacities(network: str, capacities: Capacities, scheme: str = "upf") 
     proof = proof_label(capacities.certified, capacities.method)
     proof += "" if capacities.certified else f", verdict: {capacities.verdict}"
     print(f"{network}: {span_mw(capacities.p_min_mw, capacities.p_max_mw)} in all ({proof})")
+    _print_kind(capacities.at)
     nodes, has_k = capacities.nodes, scheme == "qcon"
     headings: list[str | Column] = [
         "bus",
@@ -62,6 +63,7 @@ def print_day(
 ) -> None:
     certified, has_k = sum(each.certified for each in intervals), scheme == "qcon"
     print(f"{network}: {len(intervals)} intervals of {interval_s:g} s, {certified} certified")
+    _print_kind(intervals[0].at)
     _print(
         ["start_s", *_ends(), *[_right(_K)] * has_k, "verdict"],
         [
@@ -107,6 +109,7 @@ def print_verification(result: Verification, tool: str, has_profile: bool) -> No
             side = "passes it by" if result.excess > 0 else "stays inside it by"
             print(f"The worst dispatch found {side} {result.amount(abs(result.excess))}.")
         print("Slightly smaller ranges may be provable: see `feederflex capacity`.")
+    _print_kind(result.at)
     if result.verdict != "certified":
         for verdict in get_args(Verdict):
             if found := [
@@ -114,6 +117,11 @@ def print_verification(result: Verification, tool: str, has_profile: bool) -> No
             ]:
                 # Only the first line may read as the verdict on the whole file.
                 print(f"  {listed_intervals(found)}: {_OF_A_PART.get(verdict, verdict)}")
+
+
+def _print_kind(at: At | None) -> None:
+    if at == "connection":
+        print("Powers are each site's net power at its connection point. Import is negative.")
 
 
 def listed_intervals(indices: Sequence[int]) -> str:
