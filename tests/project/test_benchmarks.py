@@ -73,3 +73,9 @@ def test_shards_and_neighbours_on_the_broker_change_no_result():
     require_program("mosquitto")
     shards, feeders = tables("scaling")
     assert column(shards + feeders, "Same results") == ["yes"] * 4
+
+
+@pytest.mark.slow
+def test_workers_change_no_result():
+    (table,) = tables("batch")
+    assert column(table, "Same results") == ["yes"] * 4
