@@ -1,6 +1,7 @@
 """The table of a batch: a name and the keys of `[grid]`, with a row for each feeder."""
 
 import re
+import sys
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +19,7 @@ from feederflex_base.tables import Table, read_table
 from feederflex_base.tables.numbers import is_number
 
 _KEYS = GridSettings.model_fields
-_FOR_PEOPLE = "note", "notes", "comment"
+_FOR_PEOPLE = "note", "notes", "comment", "comments", "remarks", "description"
 _LONGEST_NAME_BYTES = 200
 # By the rules of every system, so that a folder of results can be copied to any.
 _UNFIT = re.compile(r'[<>:"/\\|?*]|^\.|\.$|^(?:con|prn|aux|nul|com\d|lpt\d) *(?:\.|$)', re.I)
@@ -89,8 +90,10 @@ def _names(table: Table, column: str) -> list[str]:
         if _UNFIT.search(name) or not name.isprintable():
             raise InputError(
                 f"{place}: {name!r} cannot name a file on every system. Leave out "
-                '< > : " / \\ | ? *, a point at either end, and device names such as CON.'
+                '< > : " / \\ | ? *, unseen characters, a point at either end, and names like CON.'
             )
+        if b"?" in name.encode(sys.getfilesystemencoding(), "replace"):
+            raise InputError(f"{place}: {name!r} cannot name a file in this locale. Use UTF-8.")
         if len(name.encode()) > _LONGEST_NAME_BYTES:
             raise InputError(f"{place}: the name is over {_LONGEST_NAME_BYTES} bytes. Shorten it.")
         first = first_rows.setdefault(unicodedata.normalize("NFD", name).casefold(), row)
