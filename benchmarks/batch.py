@@ -1,5 +1,6 @@
 """`feederflex batch` as a whole command: one and two workers, and memory at ten times the size."""
 
+import os
 import random
 import subprocess
 import sys
@@ -16,9 +17,10 @@ import psutil
 from benchmarks.dask_cluster import DaskCluster
 from benchmarks.isolation import peak_mb
 from benchmarks.table import Table, figure
+from feederflex_base import NO_CACHE
 
-BUSES = 20
-DERS = 4
+BUSES = 6
+DERS = "b3,b5"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class _Run:
 def run(toy: bool) -> Iterator[Table]:
     few, many = (2, 4) if toy else (100, 1000)
     table = Table(
-        f"A batch of different feeders with {BUSES} buses and {DERS} DERs each, whole command",
+        f"A batch of OpenDSS feeders of {BUSES} buses and 2 DERs, whole command, no cache",
         [
             *("Feeders", "Workers", "Time", "Feeders a second", "Against one"),
             *("Peak, command", "Peak, a worker", "Same results"),
@@ -56,10 +58,10 @@ def run(toy: bool) -> Iterator[Table]:
     with TemporaryDirectory(prefix="feederflex-benchmark-") as name:
         folder = Path(name)
         for number in range(many):
-            (folder / f"{number}.csv").write_text(_feeder(number))
+            (folder / f"{number}.dss").write_text(_feeder(number))
         add(few, "1", _batch(folder, "one", few, "--jobs", "1"))
         add(few, "2", _batch(folder, "two", few, "--jobs", "2"))
-        with DaskCluster(folder) as cluster:
+        with DaskCluster(folder, _environment()) as cluster:
             workers = tuple(cluster.add_worker().pid for _ in range(2))
             flags = "--scheduler", cluster.address
             add(few, "2, on Dask", _batch(folder, "dask", few, *flags, parents=workers))
@@ -69,26 +71,33 @@ def run(toy: bool) -> Iterator[Table]:
     yield table
 
 
+def _environment() -> dict[str, str]:
+    """With the cache, each run would find the networks that the one before has read."""
+    return os.environ | {NO_CACHE: "1"}
+
+
 def _feeder(seed: int) -> str:
     draw = random.Random(seed)
-    rows = ["bus,parent,r_ohm,x_ohm,p_kw,q_kvar,vn_kv"]
+    lines = ["New Circuit.feeder basekv=11 bus1=b0"]
     for bus in range(1, BUSES):
-        parent, r_ohm = draw.randrange(max(0, bus - 3), bus), draw.uniform(0.1, 0.4)
-        p_kw = draw.uniform(20, 150)
-        rows.append(f"{bus},{parent},{r_ohm:.4f},{0.8 * r_ohm:.4f},{p_kw:.1f},{p_kw / 3:.1f},11")
-    return "\n".join(rows) + "\n"
+        parent, ohm = draw.randrange(max(0, bus - 3), bus), draw.uniform(0.3, 1.0)
+        impedance = f"r1={ohm:.3f} x1={ohm:.3f} r0={3 * ohm:.3f} x0={3 * ohm:.3f}"
+        lines.append(f"New Line.l{bus} bus1=b{parent} bus2=b{bus} {impedance} normamps=300")
+        lines.append(f"New Load.d{bus} bus1=b{bus} kv=11 kw={draw.uniform(50, 300):.1f}")
+    return "\n".join([*lines, "Set VoltageBases=[11]", "CalcVoltageBases", ""])
 
 
 def _batch(folder: Path, out: str, count: int, *flags: str, parents: tuple[int, ...] = ()) -> _Run:
     """A worker is a child of the command, or of one of `parents`."""
-    ders = ",".join(str(BUSES - 1 - 4 * k) for k in range(DERS))
-    rows = (f'{number},{number}.csv,"{ders}"\n' for number in range(count))
+    rows = (f'{number},{number}.dss,"{DERS}"\n' for number in range(count))
     (folder / "feeders.csv").write_text("name,network,der\n" + "".join(rows))
     command = [sys.executable, "-P", "-m", "feederflex", "batch", "feeders.csv", "--out", out]
     peaks: dict[int, float] = {}
     began = time.perf_counter()
     with (folder / "log").open("wb") as log:
-        process = subprocess.Popen([*command, *flags], cwd=folder, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            [*command, *flags], cwd=folder, env=_environment(), stdout=log, stderr=log
+        )
     while process.returncode is None:
         with suppress(psutil.Error):
             children = [
