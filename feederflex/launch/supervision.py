@@ -17,10 +17,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-Result = TypeVar("Result")
+from feederflex.launch.startup import ALLOCATIONS_PER_COLLECTION
 
-ALLOCATIONS_PER_COLLECTION = 50_000
-"""Python's 700 stop a large fleet several times a step, to walk objects that are all alive."""
+Result = TypeVar("Result")
 
 _reason: list[str] = []
 

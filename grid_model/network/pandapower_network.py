@@ -130,7 +130,7 @@ class PandapowerNetwork(Network):
 
     def with_extra_load(self, extra_load: Mapping[int, complex]) -> Self:
         """The change follows the voltage as the loads at its bus do."""
-        import pandapower as pp
+        from pandapower.create import create_loads
 
         from grid_model.pandapower_net.load_shares import SHARES
 
@@ -138,7 +138,7 @@ class PandapowerNetwork(Network):
         buses, loads = list(extra_load), self.solvable.net.load
         shares = loads[loads.in_service].groupby("bus")[SHARES].first().reindex(buses, fill_value=0)
         homes = [self.solvable.homes.get(bus, bus) for bus in buses]
-        added = pp.create_loads(changed.net, homes, p_mw=power.real, q_mvar=power.imag)
+        added = create_loads(changed.net, homes, p_mw=power.real, q_mvar=power.imag)
         changed.net.load.loc[added, SHARES] = shares.to_numpy(float)
         return changed
 

@@ -11,8 +11,9 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandapower as pp
+from pandapower.auxiliary import LoadflowNotConverged
 from pandapower.pypower import idx_brch, idx_bus
+from pandapower.run import runpp
 
 from feederflex_base import InputError
 from feederflex_base.arrays import Complexes, Floats, Indices, Mask
@@ -203,7 +204,7 @@ def _largest_admittance_mva(net: Any) -> float:
 
 def _converges(net: Any, tolerance_pu: float, **start: Any) -> bool:
     try:
-        pp.runpp(
+        runpp(
             net,
             tolerance_mva=tolerance_pu,
             max_iteration=_MAX_ITERATIONS,
@@ -211,6 +212,6 @@ def _converges(net: Any, tolerance_pu: float, **start: Any) -> bool:
             lightsim2grid=False,
             **start,
         )
-    except pp.LoadflowNotConverged:
+    except LoadflowNotConverged:
         return False
     return True

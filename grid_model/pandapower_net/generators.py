@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
+from pandapower.create import create_sgens
 
 from feederflex_base import InputError
 from feederflex_base.arrays import Complexes, Floats, Indices
@@ -39,7 +39,7 @@ class Generators:
         self.q_min_mvar, self.q_max_mvar = map(self._summed, _reactive_limits(gen))
         self.side: Indices = np.zeros(self.count, np.intp)
         """In the last flow: 1 on the upper limit, -1 on the lower one, and 0 between them."""
-        self._sgens = pp.create_sgens(net, self.buses, p_mw=self.p_mw, in_service=False)
+        self._sgens = create_sgens(net, self.buses, p_mw=self.p_mw, in_service=False)
 
     @property
     def power(self) -> Complexes:
@@ -98,7 +98,7 @@ def read_generators(net: Any, elements: Elements, source: str) -> Iterator[str]:
     at_source = topology.at_source(net)[net.bus.index.get_indexer(gen.bus)]
     if len(idle := gen[at_source]):
         names = listed(elements.described("gen", idle.index))
-        pp.create_sgens(net, idle.bus.to_numpy(), (idle.p_mw * idle.scaling).to_numpy())
+        create_sgens(net, idle.bus.to_numpy(), (idle.p_mw * idle.scaling).to_numpy())
         yield f"a source holds the voltage there, so only the active power counts of {names}."
     gen = net.gen = gen[~at_source].copy()
     if gen.empty:

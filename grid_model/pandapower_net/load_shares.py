@@ -7,8 +7,8 @@ that is drawn and injected there. So loads that differ from their neighbours get
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
+from pandapower.create import create_buses, create_switches
 
 from grid_model.pandapower_net import topology
 
@@ -50,8 +50,8 @@ def move_loads_apart(net: Any) -> tuple[dict[int, int], list[int]]:
     if kind.empty:
         return {}, []
     homes = net.load.bus[kind.index].groupby(kind).first()
-    buses = pp.create_buses(net, len(homes), vn_kv=net.bus.vn_kv[homes].to_numpy())
-    switches = pp.create_switches(net, homes.to_numpy(), buses, "b")
+    buses = create_buses(net, len(homes), vn_kv=net.bus.vn_kv[homes].to_numpy())
+    switches = create_switches(net, homes.to_numpy(), buses, "b")
     net.load.loc[kind.index, "bus"] = kind.map(pd.Series(buses, homes.index))
     return dict(zip(buses.tolist(), homes.tolist(), strict=True)), switches.tolist()
 

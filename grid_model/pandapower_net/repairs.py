@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
+from pandapower.create import create_ext_grid, create_switches
 
 from feederflex_base import InputError
 from feederflex_base.errors import listed
@@ -90,7 +90,7 @@ def _holds_elements(table: str, frame: Any) -> bool:
 def _slack_generators(net: Any, elements: Elements) -> Iterator[str]:
     slack = net.gen[net.gen.in_service & net.gen.get("slack", False)]
     for name, gen in zip(elements.described("gen", slack.index), slack.itertuples(), strict=True):
-        pp.create_ext_grid(net, gen.bus, vm_pu=gen.vm_pu, name=gen.name)
+        create_ext_grid(net, gen.bus, vm_pu=gen.vm_pu, name=gen.name)
         yield f"{name} is a slack, and is read as a source at {gen.vm_pu:g} pu."
     net.gen = net.gen.drop(slack.index)
 
@@ -196,7 +196,7 @@ def _fuse_ideal_lines(net: Any) -> None:
     ideal &= line.index.isin(topology.conducting(net, "line"))
     if ideal.any():
         ends = line.from_bus[ideal].to_numpy(), line.to_bus[ideal].to_numpy()
-        switches = pp.create_switches(net, *ends, et="b", name=line.name[ideal].to_numpy())
+        switches = create_switches(net, *ends, et="b", name=line.name[ideal].to_numpy())
         net.switch.loc[switches, WAS_LINE] = 1.0
         line.loc[ideal, "in_service"] = False
 

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
+from pandapower.auxiliary import ADict
 from pandapower.build_branch import _calc_tap_from_dataframe
+from pandapower.create import create_buses, create_impedances, create_shunts
 from scipy.cluster.hierarchy import DisjointSet
 
 from feederflex_base import InputError
@@ -172,7 +173,7 @@ def _add_detours(net: Any, detours: list[tuple[list[_Link], Any]]) -> dict[int, 
     """Transformers come first in a group, so the far end is the side of their impedance."""
     fused = dict(zip(net.bus.index, topology.fused_groups(net).tolist(), strict=True))
     far = [group[0].ends[1] for group, _ in detours]
-    middles = pp.create_buses(net, len(far), vn_kv=net.bus.vn_kv[far].to_numpy()).tolist()
+    middles = create_buses(net, len(far), vn_kv=net.bus.vn_kv[far].to_numpy()).tolist()
     moved: dict[tuple[str, int], dict[int, int]] = defaultdict(dict)
     shunts = np.zeros(len(far), dtype=np.complex128)
     for k, ((group, _), end, middle) in enumerate(zip(detours, far, middles, strict=True)):
@@ -187,11 +188,11 @@ def _add_detours(net: Any, detours: list[tuple[list[_Link], Any]]) -> dict[int, 
         switch["bus"] = switch.bus.mask(on_it, switch.element.map(middle_of)).astype(np.int64)
         frame.loc[list(middle_of), column] = list(middle_of.values())
     z: Complexes = np.array([z for _, z in detours])
-    pp.create_impedances(net, middles, far, rft_pu=z.real, xft_pu=z.imag, sn_mva=1.0)
+    create_impedances(net, middles, far, rft_pu=z.real, xft_pu=z.imag, sn_mva=1.0)
     if shunts.any():
         at, drawn = [*middles, *far], np.conj(np.r_[-shunts, shunts])
         kv = net.bus.vn_kv[at].to_numpy()
-        pp.create_shunts(net, at, p_mw=drawn.real, q_mvar=drawn.imag, vn_kv=kv)
+        create_shunts(net, at, p_mw=drawn.real, q_mvar=drawn.imag, vn_kv=kv)
     return dict(zip(middles, far, strict=True))
 
 
@@ -223,7 +224,7 @@ def _per_unit(net: Any, table: str) -> Any:
         return 1 / frame.sn_mva
     if table == "trafo":
         options = {"_options": {"calculate_voltage_angles": True, "mode": "pf"}}
-        tapped_kv = _calc_tap_from_dataframe(pp.auxiliary.ADict(net | options), frame)[1]
+        tapped_kv = _calc_tap_from_dataframe(ADict(net | options), frame)[1]
         ratio = tapped_kv / net.bus.vn_kv[frame.lv_bus].to_numpy()
         return ratio**2 / 100 / frame.sn_mva / frame.parallel
     per_ohm = pd.Series(net.bus.vn_kv[frame[BRANCH_ENDS[table][0]]].to_numpy() ** -2.0, frame.index)

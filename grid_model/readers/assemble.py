@@ -7,7 +7,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pandapower as pp
+from pandapower.create import (
+    create_buses,
+    create_empty_network,
+    create_ext_grid,
+    create_lines_from_parameters,
+    create_loads,
+    create_sgens,
+    create_shunts,
+    create_transformers_from_parameters,
+)
 
 from feederflex_base.arrays import Complexes, Floats, Indices, Mask
 from grid_model.limits import UNRATED_DF, UNRATED_KA
@@ -79,7 +88,7 @@ def geojson_points(x: Floats, y: Floats) -> list[str | None]:
 @cache
 def _template() -> Any:
     """Creating a net takes pandapower many times longer than copying one."""
-    return pp.create_empty_network(add_stdtypes=False)
+    return create_empty_network(add_stdtypes=False)
 
 
 def _subset(branches: Branches, rows: Mask) -> Branches:
@@ -88,13 +97,13 @@ def _subset(branches: Branches, rows: Mask) -> Branches:
 
 def _add_buses(net: Any, buses: Buses) -> None:
     names = np.array(buses.names, dtype=object)
-    pp.create_buses(net, len(names), buses.vn_kv, name=names)
+    create_buses(net, len(names), buses.vn_kv, name=names)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = buses.v_min_pu, buses.v_max_pu
     for bus in np.flatnonzero(np.isfinite(buses.source_pu)):
-        pp.create_ext_grid(net, bus, vm_pu=buses.source_pu[bus], name=names[bus])
+        create_ext_grid(net, bus, vm_pu=buses.source_pu[bus], name=names[bus])
     for create, power in (
-        (pp.create_loads, buses.load_mva),
-        (pp.create_sgens, buses.generation_mva),
+        (create_loads, buses.load_mva),
+        (create_sgens, buses.generation_mva),
         (_create_shunts, buses.shunt_mva),
     ):
         if len(at := np.flatnonzero(power)):
@@ -102,7 +111,7 @@ def _add_buses(net: Any, buses: Buses) -> None:
 
 
 def _add_lines(net: Any, lines: Branches) -> None:
-    pp.create_lines_from_parameters(
+    create_lines_from_parameters(
         net,
         lines.from_bus,
         lines.to_bus,
@@ -128,7 +137,7 @@ def _add_transformers(net: Any, branches: Branches, vn_kv: Floats) -> None:
     room = np.maximum(1 - _HIGHEST_PU * half_mvar / sn_mva, 1e-6)
     if magnetising.any():
         net.user_pf_options = {"trafo_model": "pi"}
-    indices = pp.create_transformers_from_parameters(
+    indices = create_transformers_from_parameters(
         net,
         branches.from_bus,
         branches.to_bus,
@@ -154,4 +163,4 @@ def _add_transformers(net: Any, branches: Branches, vn_kv: Floats) -> None:
 
 def _create_shunts(net: Any, buses: Indices, **values: Any) -> Any:
     # pandapower's default for vn_kv is aligned by index, and can come from the wrong bus.
-    return pp.create_shunts(net, buses, vn_kv=net.bus.vn_kv[buses].to_numpy(), **values)
+    return create_shunts(net, buses, vn_kv=net.bus.vn_kv[buses].to_numpy(), **values)

@@ -69,11 +69,9 @@ def _seeded() -> Iterator[None]:
 
 
 def _pandapower_builders() -> dict[str, Any]:
-    import pandapower.networks
-
     return {
         name: function
-        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        for name, function in inspect.getmembers(pp.networks, inspect.isfunction)
         if function.__module__.startswith("pandapower.networks.")
         and not name.startswith("_")
         and _needs_no_arguments(function)

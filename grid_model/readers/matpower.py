@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
+from pandapower.create import create_gens
 
 from feederflex_base import InputError
 from feederflex_base.arrays import Complexes, Floats, Indices
@@ -91,7 +91,7 @@ class _Case:
         controls = self.bus.BUS_TYPE.to_numpy()[self.gen_bus] == _PV
         gen, buses = self.gen[controls], self.gen_bus[controls]
         if len(gen):
-            pp.create_gens(
+            create_gens(
                 net,
                 buses,
                 p_mw=gen.PG.to_numpy(),

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 import pandas as pd
-from pandapower.convert_format import convert_format
 
 from feederflex_base import InputError
 from grid_model.pandapower_net.checks import NUMBERS, check_bus_count, check_flags
@@ -35,6 +34,7 @@ def net_from_entries(entries: Mapping[str, Any], source: str) -> Any:
         )
     check_bus_count(len(entries["bus"]), source)
     net = empty_net()
+    current = net.version, net.format_version
     for key, value in entries.items():
         if key in _SETTINGS and (value is not None or key == "f_hz"):
             net[key] = value
@@ -53,7 +53,8 @@ def net_from_entries(entries: Mapping[str, Any], source: str) -> Any:
     # pandapower's conversion of drawings fails on several of its own old files.
     geo = _positions(net.bus, entries.get("bus_geodata"))
     net.bus["geo"] = net.line["geo"] = None
-    _convert(net, source)
+    if (str(net.version), str(net.format_version)) != current:
+        _convert(net, source)
     net.bus["geo"] = geo
     _add_controllers_and_profiles(net, entries)
     return net
@@ -112,6 +113,8 @@ def _positions(bus: Any, geodata: Any) -> Any:
 
 
 def _convert(net: Any, source: str) -> None:
+    from pandapower.convert_format import convert_format  # It brings matplotlib, among others.
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

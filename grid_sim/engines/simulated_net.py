@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandapower as pp
+from pandapower.auxiliary import LoadflowNotConverged
+from pandapower.create import create_sgens, create_shunts
 from pandapower.pypower.idx_brch import BR_R, BR_X
+from pandapower.run import runpp
 
 from feederflex_base import InputError
 from grid_model.network import PandapowerNetwork
@@ -45,10 +47,10 @@ class SimulatedNet:
         self._profile_row: int | None = None
 
         self.der_buses = [int(bus) for bus in der_buses]
-        self._sgens = pp.create_sgens(net, self.der_buses, p_mw=0.0)
+        self._sgens = create_sgens(net, self.der_buses, p_mw=0.0)
         # By default, pandapower can give a shunt the rated voltage of another's bus.
         rated_kv = net.bus.vn_kv[self.der_buses].to_numpy()
-        self._shunts = pp.create_shunts(net, self.der_buses, q_mvar=0.0, vn_kv=rated_kv)
+        self._shunts = create_shunts(net, self.der_buses, q_mvar=0.0, vn_kv=rated_kv)
         # It is made with the DERs in place, so they keep their power beside any load.
         self.solvable = Solvable(net, network.elements, network.name)
         self.net = net = self.solvable.net
@@ -88,7 +90,7 @@ class SimulatedNet:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                pp.runpp(
+                runpp(
                     self.net,
                     max_iteration=MAX_ITERATIONS,
                     numba=False,
@@ -97,7 +99,7 @@ class SimulatedNet:
                     tolerance_mva=tolerance_pu,
                     **self._start,
                 )
-        except pp.LoadflowNotConverged:
+        except LoadflowNotConverged:
             return False
         return True
 

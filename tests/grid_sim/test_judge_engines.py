@@ -25,7 +25,7 @@ def runpp_calls(monkeypatch):
         calls.append(1)
         return runpp(*arguments, **options)
 
-    monkeypatch.setattr(pp, "runpp", counted)
+    monkeypatch.setattr("grid_sim.engines.simulated_net.runpp", counted)
     return calls
 
 
