@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 from math import isnan, nan
 from pathlib import Path
@@ -17,6 +17,7 @@ from dso.capacities import NodeRange
 from dso.verification import At
 from feederflex.results.folder import read_document
 from feederflex.results.ranges import FINDING_COLUMNS, FORMAT_VERSIONS
+from feederflex.results.stated_box import StatedBox
 from feederflex_base import InputError
 from feederflex_base.arrays import Floats
 from feederflex_base.errors import listed
@@ -44,24 +45,6 @@ _OF_TIME = re.compile(
 _OF_RULE = re.compile(r"^q_|reactive|power_?factor", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class StatedBox:
-    """The times are those of the profile. All three are NaN where the file says nothing."""
-
-    nodes: tuple[NodeRange, ...]
-    has_rule: bool
-    """Whether the file states a reactive rule."""
-    interval: float = nan
-    start_s: float = nan
-    end_s: float = nan
-    is_top_level: bool = field(default=False, compare=False)
-    """Whether it stands above a list of intervals, and so repeats or rivals the first."""
-    at: At | None = None
-    """Whose power it bounds, where the file states that."""
-    has_limits: bool = False
-    """Whether it was stated as import and export limits."""
 
 
 def read_ranges(

@@ -10,7 +10,7 @@ from dso.capacities import NodeRange, Problem
 from dso.interval import Interval
 from dso.search.box_sizes import DECIMALS_MW, rounded_inward
 from dso.verification import At
-from feederflex.results.stated_ranges import StatedBox
+from feederflex.results.stated_box import StatedBox
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex_base import InputError
 from feederflex_base.errors import listed

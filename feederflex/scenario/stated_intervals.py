@@ -6,7 +6,7 @@ from dataclasses import replace
 from math import isclose, isnan
 
 from dso.verification import Verification
-from feederflex.results.stated_ranges import StatedBox
+from feederflex.results.stated_box import StatedBox
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex_base import InputError
 from grid_model.profiles.profile import Profile

@@ -14,7 +14,7 @@ from dso.methods import compute_capacities
 from dso.reactive import Reactive
 from dso.search.rounds import OnRound
 from dso.verification import Reach, Verification
-from feederflex.results.stated_ranges import StatedBox, read_ranges
+from feederflex.results.stated_box import StatedBox
 from feederflex.scenario.envelopes import at_connection, check_envelopes, kind_of, outside_notes
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex.scenario.stated_intervals import on_the_profile, summed_up
@@ -186,6 +186,8 @@ class Study:
         if isinstance(ranges, Capacities):
             boxes = [StatedBox(ranges.nodes, has_rule=True, at=ranges.at)]
         else:
+            from feederflex.results.stated_ranges import read_ranges
+
             path, timed = Path(ranges).expanduser(), self.profile is not None
             boxes = read_ranges(path, self.network, self.settings.interval_s, has_profile=timed)
         study = copy(self)

@@ -8,7 +8,7 @@ from dso.controls.rolling import first_start, left_by, left_of
 from dso.controls.search import Acting, positions_of
 from dso.interval import Interval
 from dso.verification import Reach, Verification
-from feederflex.results.stated_ranges import StatedBox
+from feederflex.results.stated_box import StatedBox
 from feederflex.scenario.sequences import SequenceVerifier, Stage
 
 IDLE_BEFORE = "at earlier times for which no ranges are stated, the DERs count as idle."

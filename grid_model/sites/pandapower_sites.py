@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import pandapower as pp
+from pandapower.create import create_loads
 
 from feederflex_base import InputError
 from grid_model.limits import Limits
@@ -49,7 +49,7 @@ def _motors_to_loads(net: Any, buses: Sequence[int]) -> None:
     motor = net.motor
     if (mine := (motor.bus.isin(buses) & motor.in_service).to_numpy()).any():
         power = (load_powers(net)["motor"] * motor.scaling.to_numpy(float))[mine]
-        pp.create_loads(net, motor.bus[mine].tolist(), p_mw=power.real, q_mvar=power.imag)
+        create_loads(net, motor.bus[mine].tolist(), p_mw=power.real, q_mvar=power.imag)
         motor.loc[mine, "in_service"] = False
 
 
