@@ -9,12 +9,15 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from hashlib import file_digest
 from importlib import metadata
-from math import fsum, isfinite
+from math import fsum
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from feederflex.results import folder as files
 from feederflex.results.folder import FORMAT_VERSION, choose_folder, write_document
+from feederflex.results.numbers import number_rows
 from feederflex_base import RunError, __version__
 from feederflex_base.cells import safe_cell
 from grid_sim.recording.figures import Outcome
@@ -89,8 +92,8 @@ class FolderRecorder:
 
     def add_outcomes(self, outcomes: Sequence[Outcome]) -> None:
         with self._writing():
-            self._write(files.DISPATCH, "".join(map(self._dispatch_rows, outcomes)), "a")
-            self._write(files.STEPS, "".join(map(self._step_row, outcomes)), "a")
+            self._write(files.DISPATCH, self._dispatch_rows(outcomes), "a")
+            self._write(files.STEPS, self._step_rows(outcomes), "a")
         if self._progress:
             self._progress(outcomes[-1].step + 1, self._setup.timing.steps)
 
@@ -105,26 +108,36 @@ class FolderRecorder:
             write_document(self._folder / files.RUN, self._about | ending.traffic)
             write_document(self._folder / files.SUMMARY, ending.summary)
 
-    def _step_row(self, outcome: Outcome) -> str:
-        verdict, band = outcome.verdict, outcome.band
-        if verdict.worst not in self._limits:
-            self._limits[verdict.worst] = _cell(verdict.worst)
-        flows = verdict.loss_mw, verdict.head_p_mw, verdict.head_q_mvar
-        figures = band.p_min_mw, band.p_max_mw, verdict.max_loading, *flows, verdict.excess
-        further = f",{_numbers(*outcome.further.values())}" if outcome.further else ""
-        return (
-            f"{outcome.step},{outcome.dispatch.time_s},{self._lanes[outcome.lane]},"
-            f"{_numbers(outcome.p_ref_mw, outcome.p_total_mw, verdict.v_min_pu, verdict.v_max_pu)},"
-            f"{verdict.admissible},{_numbers(*figures)},{self._limits[verdict.worst]}{further}\n"
+    def _step_rows(self, outcomes: Sequence[Outcome]) -> str:
+        for limit in {outcome.verdict.worst for outcome in outcomes}.difference(self._limits):
+            self._limits[limit] = _cell(limit)
+        # Three runs of numbers, with words between them.
+        parts = zip(*map(_figures, outcomes), strict=True)
+        texts = (number_rows(np.array(rows), not_finite="") for rows in parts)
+        comma = "," if outcomes[0].further else ""
+        return "".join(
+            [
+                f"{each.step},{each.dispatch.time_s},{self._lanes[each.lane]},{first},"
+                f"{each.verdict.admissible},{second},{self._limits[each.verdict.worst]}"
+                f"{comma}{further}\n"
+                for each, first, second, further in zip(outcomes, *texts, strict=True)
+            ]
         )
 
-    def _dispatch_rows(self, outcome: Outcome) -> str:
-        dispatch, verdict = outcome.dispatch, outcome.verdict
+    def _dispatch_rows(self, outcomes: Sequence[Outcome]) -> str:
+        p_mw = np.concatenate([each.dispatch.p_mw for each in outcomes])
         # Without a load flow there is no voltage at which to settle a volt-VAr curve.
-        q_mvar = verdict.q_mvar if verdict.converged else dispatch.q_mvar
-        start = f"{outcome.step},{self._lanes[outcome.lane]},"
-        rows = zip(self._buses, dispatch.p_mw.tolist(), q_mvar.tolist(), strict=True)
-        return "".join([f"{start}{bus},{p_mw},{q_mvar}\n" for bus, p_mw, q_mvar in rows])
+        q_mvar = np.concatenate(
+            [
+                (each.verdict if each.verdict.converged else each.dispatch).q_mvar
+                for each in outcomes
+            ]
+        )
+        powers = iter(number_rows(np.column_stack([p_mw, q_mvar])))
+        starts = (f"{each.step},{self._lanes[each.lane]}," for each in outcomes)
+        return "".join(
+            [f"{start}{bus},{next(powers)}\n" for start in starts for bus in self._buses]
+        )
 
     def _write(self, name: str, text: str, mode: str) -> None:
         with (self._folder / name).open(mode + "b") as file:
@@ -146,8 +159,14 @@ def _cell(name: str) -> str:
     return line.getvalue().removesuffix("\r\n")
 
 
-def _numbers(*values: float) -> str:
-    return ",".join([str(value) if isfinite(value) else "" for value in values])
+def _figures(outcome: Outcome) -> tuple[Sequence[float], ...]:
+    verdict, band = outcome.verdict, outcome.band
+    flows = verdict.loss_mw, verdict.head_p_mw, verdict.head_q_mvar
+    return (
+        (outcome.p_ref_mw, outcome.p_total_mw, verdict.v_min_pu, verdict.v_max_pu),
+        (band.p_min_mw, band.p_max_mw, verdict.max_loading, *flows, verdict.excess),
+        outcome.further,
+    )
 
 
 def _provenance(paths: Sequence[Path], engine: str) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """A run's figures, summed one step at a time: they do not depend on how steps were batched."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from math import inf, isfinite, nan, sqrt
 from typing import Any
+
+import numpy as np
 
 from grid_sim.judge.verdict import Dispatch, Verdict
 from grid_sim.recording.score import RegulationScore
@@ -25,8 +27,8 @@ class Outcome:
     """The sum of the ranges that were valid."""
     dispatch: Dispatch
     verdict: Verdict
-    further: Mapping[str, float]
-    """Its value in each of the network's `FurtherSeries`."""
+    further: Sequence[float]
+    """Its value in each of the network's `FurtherSeries`, in the order of their names."""
 
 
 def finite(value: float) -> float | None:
@@ -66,10 +68,14 @@ class LaneFigures:
             self._loss_mw += verdict.loss_mw
         else:
             self._failed_flows += 1
-        for name, value in outcome.further.items():
-            self._further[name] = overall(name, (self._further.get(name, nan), value))
         if self.worst is None or verdict.excess > self.worst.verdict.excess:
             self.worst = outcome
+
+    def add_further(self, names: Sequence[str], rows: Sequence[Sequence[float]]) -> None:
+        """Extremes, which are the same in any batches."""
+        so_far = [self._further.get(name, nan) for name in names]
+        for name, values in zip(names, np.array([so_far, *rows]).T, strict=True):
+            self._further[name] = overall(name, values)
 
     def summary(self) -> dict[str, Any]:
         worst = self.worst

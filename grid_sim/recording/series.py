@@ -4,6 +4,7 @@ Each is a column of steps.csv, a figure of summary.json and a series for observe
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from math import fsum, nan
 
 import numpy as np
@@ -26,20 +27,23 @@ class FurtherSeries:
             self.names.append(OPERATIONS)
             self.names += [f"{kind}_{name}" for kind in (OPERATIONS, POSITION) for name in controls]
 
-    def of(self, judged: Judged) -> dict[str, float]:
-        if not self.names:
-            return {}
-        values = self._of_phases(judged.verdict) if self._phases else []
-        if judged.operations:
-            values += [fsum(judged.operations), *judged.operations, *judged.dispatch.positions]
-        return dict(zip(self.names, values, strict=True))
+    def of(self, steps: Sequence[Judged]) -> list[list[float]]:
+        """For each step, a value for each of `names`."""
+        rows = self._of_phases([step.verdict for step in steps])
+        for row, (dispatch, _, operations) in zip(rows, steps, strict=True):
+            if operations:
+                row += fsum(operations), *operations, *dispatch.positions
+        return rows
 
-    def _of_phases(self, verdict: Verdict) -> list[float]:
+    def _of_phases(self, verdicts: Sequence[Verdict]) -> list[list[float]]:
         """NaN where the flow failed."""
-        voltages_pu = (verdict.voltages_pu[members] for members in self._phases.values())
-        values = [float(end) for own in voltages_pu for end in (own.min(), own.max())]
-        values.append(nan if verdict.unbalance is None else verdict.unbalance)
-        return values
+        if not self._phases:
+            return [[] for _ in verdicts]
+        voltages_pu = np.array([verdict.voltages_pu for verdict in verdicts])
+        by_phase = (voltages_pu[:, members] for members in self._phases.values())
+        ends = [end for own in by_phase for end in (own.min(axis=1), own.max(axis=1))]
+        unbalance = [nan if each.unbalance is None else each.unbalance for each in verdicts]
+        return list(np.column_stack([*ends, unbalance]).tolist())
 
 
 def by_phase(layout: Layout) -> dict[str, Indices]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import fsum
+from math import fsum, isfinite
 from typing import Any
 
 import numpy as np
@@ -43,20 +43,24 @@ class Simulation:
             for frame in frames
             for injections in frame.injections
         ]
-        judged = iter(self._lanes.judge(dispatches))
+        judged = self._lanes.judge(dispatches)
+        rows = self._further.of(judged)
+        steps = zip(judged, rows, strict=True)
         outcomes = []
         for frame in frames:
             in_range = self._note_offers(frame)
             p_ref_mw = fsum(frame.p_ref_mw.values())
             for lane, figures in self._figures.items():
-                dispatch, verdict, _ = step = next(judged)
+                (dispatch, verdict, _), further = next(steps)
                 p_mw = fsum(dispatch.p_mw.tolist())
-                further = self._further.of(step)
                 outcome = Outcome(
                     frame.step, lane, p_ref_mw, p_mw, self._band, dispatch, verdict, further
                 )
                 figures.add(outcome, in_range, lane in frame.failed_lanes)
                 outcomes.append(outcome)
+        if names := self._further.names:
+            for index, figures in enumerate(self._figures.values()):
+                figures.add_further(names, rows[index :: len(self._figures)])
         self.steps += len(frames)
         self._latest = outcomes[-len(self._figures) :]
         return outcomes
@@ -140,6 +144,7 @@ class Simulation:
 
     def _lane_state(self, outcomes: Sequence[Outcome]) -> LaneState:
         verdicts, last = [outcome.verdict for outcome in outcomes], outcomes[-1]
+        further = zip(*[outcome.further for outcome in outcomes], strict=True)
         return LaneState(
             p_total_mw=[outcome.p_total_mw for outcome in outcomes],
             v_min_pu=[finite(verdict.v_min_pu) for verdict in verdicts],
@@ -152,8 +157,8 @@ class Simulation:
                 for name, fleet in self._fleets.items()
             },
             further={
-                name: [finite(outcome.further[name]) for outcome in outcomes]
-                for name in self._further.names
+                name: [value if isfinite(value) else None for value in values]
+                for name, values in zip(self._further.names, further, strict=True)
             },
         )
 
