@@ -32,25 +32,29 @@ def run(toy: bool) -> Iterator[Table]:
         flows = day * len(lanes)
         table = Table(
             f"{day:,} steps on {NETWORK}, both lanes",
-            ["", "Time", "A flow", "Against feederflex", "Peak memory"],
+            ["", "Time", "A flow", "Speed against the faster loop", "Peak memory"],
         )
+
+        names = {"`runpp` loop with `recycle`": True, "`runpp` loop": False}
+        loops = {
+            name: isolated(_bare_loop, product.folder, sample, recycle)
+            for name, recycle in names.items()
+        }
+        flow_times_s, mismatches_pu = zip(*(loop.result for loop in loops.values()), strict=True)
+        fastest_s = min(flow_times_s) * flows
 
         def add(name: str, time_s: float, peak_mb: float) -> None:
             times = figure(time_s, "s"), figure(1e3 * time_s / flows, "ms")
-            table.add(name, *times, figure(time_s / product.wall_s, "×"), figure(peak_mb, "MB"))
+            table.add(name, *times, figure(fastest_s / time_s, "×"), figure(peak_mb, "MB"))
 
         add("`feederflex run`, over MQTT, whole command", product.wall_s, product.peak_mb())
-        mismatch_pu = 0.0
-        for name, recycle in {"`runpp` loop": False, "`runpp` loop with `recycle`": True}.items():
-            loop = isolated(_bare_loop, product.folder, sample, recycle)
-            flow_s, mismatch = loop.result
-            mismatch_pu = max(mismatch_pu, mismatch)
-            add(f"{name}, extrapolated", flow_s * flows, loop.peak_mb)
+        for name, loop in loops.items():
+            add(f"{name}, extrapolated", loop.result[0] * flows, loop.peak_mb)
         violations = " and ".join(f"{v['violations']:,} for {name}" for name, v in lanes.items())
         table.notes.append(
             f"The loops solve {sample} of the run's {flows:,} flows, evenly spaced. Their lowest "
-            f"voltages are within {mismatch_pu:.0e} pu of the run's. Steps with a violation: "
-            f"{violations}."
+            f"voltages are within {max(mismatches_pu):.0e} pu of the run's. Steps with a "
+            f"violation: {violations}."
         )
         yield table
 
