@@ -32,6 +32,9 @@ class Session:
         frequency = self._solution.Frequency
         self._solution.Frequency = 2 * frequency
         self._solution.Frequency = frequency
+        self.update_matrix()
+
+    def update_matrix(self) -> None:
         self._solution.BuildYMatrix(_WHOLE_MATRIX, 0)
 
     @property
@@ -86,10 +89,12 @@ class Session:
         return int(self.circuit.Generators.Count)
 
     def set_generators(self, numbers: Sequence[int], mva: Complexes) -> None:
-        generators = self.circuit.Generators
+        library = self.context._api_util.lib  # The properties around it take twice as long.
         for number, kva in zip(numbers, (1e3 * mva).tolist(), strict=True):
-            generators.idx = number
-            generators.kW, generators.kvar = kva.real, kva.imag
+            library.Generators_Set_idx(number)
+            library.Generators_Set_kW(kva.real)
+            library.Generators_Set_kvar(kva.imag)
+        self.context._check_for_error()
 
     def take_over(
         self, devices: Sequence[Device], chosen: Sequence[int]

@@ -64,6 +64,7 @@ class Bounds:
                 flows.head_q_mvar.tolist(),
                 *arrays,
                 repeat(None) if flows.unbalance is None else flows.unbalance.tolist(),
+                flows.readings or repeat({}),
             )
         )
 

@@ -2,11 +2,11 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from math import inf
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from grid_model.network import Network
 from grid_model.network.controls import Positions, Regulator, flow_sensors
 from grid_model.profiles.profile import Profile
 from grid_sim.engines.flows import Engine, EngineAt, Flows, Injections
+from grid_sim.engines.opendss_engine import OpenDssEngine
+from grid_sim.engines.opendss_solver import Case, Solved
 from grid_sim.engines.reference import NETS_REMEMBERED, reference_engine
 from grid_sim.judge.bounds import Bounds
 from grid_sim.judge.verdict import Dispatch, Verdict
@@ -23,6 +25,9 @@ from grid_sim.judge.verdict import Dispatch, Verdict
 logger = logging.getLogger(__name__)
 
 EngineChoice = Literal["auto", "pandapower", "power-grid-model"]
+Measured = Verdict | Solved
+"""A flow, at least as far as controls need it: whether it has `converged`, and its `readings`."""
+_Item = TypeVar("_Item")
 
 LARGEST_MISMATCH = TOLERANCE / 100
 # pandapower decides the steps whose excess is this close to the tolerance. At its widest the band
@@ -80,12 +85,14 @@ class Judge:
         self._reference = reference_engine(network, self.elements, der_buses, profile)
         self.controls = network.controls
         self._settled = tuple(control.settled for control in self.controls)
-        self.engine = self._reference(self._settled).name
+        reference = self._reference(self._settled)
+        self.engine = reference.name
+        self._opendss = reference if isinstance(reference, OpenDssEngine) else None
         positions = {bus: k for k, bus in enumerate(self.elements.buses.tolist())}
         self._ders = np.array([positions[network.shown_at(bus)] for bus in der_buses], np.int64)
         self._sensors, self._bus_positions = flow_sensors(self.controls), positions
         self._fast: EngineAt | None = None
-        """The engine that takes whole batches."""
+        """The engine that takes whole batches in place of pandapower."""
         self.mismatch: float | None = None
         """How far the fast engine was from pandapower on the probes, where it is in use."""
         self.fallback_reason: str | None = None
@@ -95,7 +102,6 @@ class Judge:
                 raise InputError(
                     f'Only {network.tool} can judge {network.name}. Choose the engine "auto".'
                 )
-            self._fast = self._reference
         elif engine != "pandapower" and not (engine == "auto" and self._taps_are_stepless()):
             self._try_fast_engine()
         if self.fallback_reason:
@@ -112,33 +118,39 @@ class Judge:
         self._idle_flows = lru_cache(16)(self._solve_idle)
 
     def judge(self, dispatches: Sequence[Dispatch]) -> list[Verdict]:
-        if self._fast is None:
-            return [self.judge_by_reference(dispatch) for dispatch in dispatches]
-        groups: dict[Setting, list[int]] = defaultdict(list)
-        for position, dispatch in enumerate(dispatches):
-            groups[self._setting(dispatch)].append(position)
-        verdicts: dict[int, Verdict] = {}
-        for setting, positions in groups.items():
-            for start in range(0, len(positions), self._flows_per_call):
-                part = positions[start : start + self._flows_per_call]
-                injections = self._injections([dispatches[position] for position in part])
-                fast_verdicts = self._verdicts(self._fast, injections, setting)
-                verdicts.update(zip(part, fast_verdicts, strict=True))
-        if self._fast is self._reference:
-            return [verdicts[position] for position in range(len(dispatches))]
-        band = max(SMALLEST_BAND, BAND_PER_MISMATCH * (self.mismatch or 0.0))
-        return [
-            verdicts[position]
-            if band < abs(verdicts[position].excess - TOLERANCE) < inf
-            else self.judge_by_reference(dispatch)
-            for position, dispatch in enumerate(dispatches)
-        ]
+        return self.conclude(dispatches, self.measure(dispatches))
+
+    def measure(self, dispatches: Sequence[Dispatch]) -> Sequence[Measured]:
+        """The half of `judge` that controls wait for. OpenDSS does it cheaply for a single step."""
+        if not self._opendss:
+            return self._judge_balanced(dispatches)
+        cases = [Case(self._packed(each), *self._setting(each)[:2]) for each in dispatches]
+        return self._opendss.solve_each(cases)
+
+    def conclude(
+        self, dispatches: Sequence[Dispatch], measured: Sequence[Measured]
+    ) -> list[Verdict]:
+        """The other half, for many steps at once."""
+        if not self._opendss:
+            return cast(list[Verdict], measured)
+        # Only held limits differ from step to step, and not with the positions.
+        settings = (
+            [self._setting(each)._replace(positions=()) for each in dispatches]
+            if self.limits.no_worse
+            else [Setting(None, ())] * len(dispatches)
+        )
+        keys = list(zip(settings, cast(Sequence[Solved], measured), strict=True))
+        verdicts: dict[tuple[Setting, Solved], Verdict] = {}
+        for setting, part in self._batches(dict.fromkeys(keys)):
+            injections = Injections.unpacked([each.case.packed for each in part])
+            flows = self._opendss.flows(part)
+            own = self._bounds_in(setting).verdicts(flows, injections, self._ders)
+            verdicts.update(zip([(setting, each) for each in part], own, strict=True))
+        return [verdicts[key] for key in keys]
 
     def judge_by_reference(self, dispatch: Dispatch) -> Verdict:
         """The reference's verdict, whichever engine is in use: for a run's worst steps."""
-        injections = self._injections([dispatch])
-        packed = np.stack([injections.p_mw, injections.q_mvar, injections.q_slope_mvar]).tobytes()
-        return self._remembered_verdict(packed, self._setting(dispatch))
+        return self._remembered_verdict(self._packed(dispatch), self._setting(dispatch))
 
     judge_by_pandapower = judge_by_reference
 
@@ -152,6 +164,22 @@ class Judge:
         """The time of day, for controls that go by it. A profile, or else a run, starts at 0:00."""
         start_s = self.lead_s + (self._profile.start_s if self._profile else 0.0)
         return (start_s + dispatch.time_s) / 3600 % 24
+
+    def _judge_balanced(self, dispatches: Sequence[Dispatch]) -> list[Verdict]:
+        if self._fast is None:
+            return [self.judge_by_reference(dispatch) for dispatch in dispatches]
+        verdicts: dict[int, Verdict] = {}
+        settings = ((self._setting(each), position) for position, each in enumerate(dispatches))
+        for setting, part in self._batches(settings):
+            injections = Injections.unpacked([self._packed(dispatches[k]) for k in part])
+            verdicts.update(zip(part, self._verdicts(self._fast, injections, setting), strict=True))
+        band = max(SMALLEST_BAND, BAND_PER_MISMATCH * (self.mismatch or 0.0))
+        return [
+            verdicts[position]
+            if band < abs(verdicts[position].excess - TOLERANCE) < inf
+            else self.judge_by_reference(dispatch)
+            for position, dispatch in enumerate(dispatches)
+        ]
 
     def _taps_are_stepless(self) -> bool:
         """No position comes twice then, and a fast model of each costs more than its one flow."""
@@ -190,16 +218,22 @@ class Judge:
         else:
             self.fallback_reason = f"it differs from pandapower by {mismatch:.1e} {probe}"
 
-    def _injections(self, dispatches: Sequence[Dispatch]) -> Injections:
-        flat = np.zeros(len(self._ders))
-        columns = (
-            [dispatch.p_mw for dispatch in dispatches],
-            [dispatch.q_mvar for dispatch in dispatches],
-            [flat if each.q_slope_mvar is None else each.q_slope_mvar for each in dispatches],
-        )
-        if any(len(values) != len(flat) for column in columns for values in column):
-            raise ValueError(f"a dispatch needs one entry for each of the {len(flat)} DER buses")
-        return Injections(*(np.array(column, dtype=float) for column in columns))
+    def _packed(self, dispatch: Dispatch) -> bytes:
+        count, slopes = len(self._ders), dispatch.q_slope_mvar
+        rows = dispatch.p_mw, dispatch.q_mvar, np.zeros(count) if slopes is None else slopes
+        if not count == len(rows[0]) == len(rows[1]) == len(rows[2]):
+            raise ValueError(f"a dispatch needs one entry for each of the {count} DER buses")
+        return np.array(rows, float).tobytes()
+
+    def _batches(
+        self, items: Iterable[tuple[Setting, _Item]]
+    ) -> Iterator[tuple[Setting, list[_Item]]]:
+        groups: dict[Setting, list[_Item]] = defaultdict(list)
+        for setting, item in items:
+            groups[setting].append(item)
+        for setting, group in groups.items():
+            for start in range(0, len(group), self._flows_per_call):
+                yield setting, group[start : start + self._flows_per_call]
 
     def _setting(self, dispatch: Dispatch) -> Setting:
         time_s = self.lead_s + dispatch.time_s
@@ -231,22 +265,22 @@ class Judge:
         idle = Injections(*np.zeros((3, 1, len(self._ders))))
         return (self.today or self)._reference(positions).solve(idle, row)
 
-    def _verdicts(self, at: EngineAt, injections: Injections, setting: Setting) -> list[Verdict]:
+    def _bounds_in(self, setting: Setting) -> Bounds:
         bounds = self._bounds(setting.held_rows)
-        if setting.idle_positions not in ((), self._settled):
-            bounds = bounds.widened(self._idle_flows(setting.profile_row, setting.idle_positions))
+        if setting.idle_positions in ((), self._settled):
+            return bounds
+        return bounds.widened(self._idle_flows(setting.profile_row, setting.idle_positions))
+
+    def _verdicts(self, at: EngineAt, injections: Injections, setting: Setting) -> list[Verdict]:
+        bounds = self._bounds_in(setting)
         flows = at(setting.positions).solve(injections, setting.profile_row)
-        verdicts = bounds.verdicts(flows, injections, self._ders)
-        if not self.controls:
-            return verdicts
-        if (readings := flows.readings) is None:
+        if self.controls and flows.readings is None:
             buses = [self._bus_positions[sensor.pairs[0][0]] for sensor in self._sensors]
-            readings = flows.voltages_pu[:, buses]
-        return [
-            replace(verdict, readings=dict(zip(self._sensors, own, strict=True)))
-            for verdict, own in zip(verdicts, readings.tolist(), strict=True)
-        ]
+            rows = flows.voltages_pu[:, buses].tolist()
+            flows = replace(
+                flows, readings=[dict(zip(self._sensors, r, strict=True)) for r in rows]
+            )
+        return bounds.verdicts(flows, injections, self._ders)
 
     def _reference_verdict(self, packed: bytes, setting: Setting) -> Verdict:
-        injections = Injections(*np.frombuffer(packed).reshape(3, 1, len(self._ders)))
-        return self._verdicts(self._reference, injections, setting)[0]
+        return self._verdicts(self._reference, Injections.unpacked([packed]), setting)[0]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grid_model.network.controls import Sensor
-from grid_sim.judge.judge import Judge
+from grid_sim.judge.judge import Judge, Measured
 from grid_sim.judge.timers import timer_of
 from grid_sim.judge.verdict import Dispatch, Verdict
 
@@ -20,6 +20,7 @@ LONG_HOLD_S = 1800.0
 _SAME_TIME_S = 1e-6
 _MOST_ROUNDS = 30
 """At one instant, as in pandapower. Controls that have no delay can hunt without end."""
+_HOUR = Sensor("hour")
 
 
 class Judged(NamedTuple):
@@ -36,9 +37,12 @@ class Lane:
     def __init__(self, judge: Judge) -> None:
         self._judge = judge
         self._timers = [timer_of(control) for control in judge.controls]
-        self._positions = [control.settled for control in judge.controls]
+        self._goes_by_hour = any(_HOUR in control.sensors for control in judge.controls)
+        self._positions = tuple(control.settled for control in judge.controls)
         self._operations = [0.0] * len(self._timers)
-        self._held: tuple[Dispatch, Verdict] | None = None
+        self._held: tuple[Dispatch, Measured] | None = None
+        self._sampled: Measured | None = None
+        self._due_s = inf
         self._calm_steps = 0
         if idle := judge.before_the_run:
             idle = self.placed(idle)
@@ -48,58 +52,72 @@ class Lane:
 
     def judge(self, dispatches: Sequence[Dispatch]) -> list[Judged]:
         """Steps are solved ahead, as if nothing moved, and those after a move are solved again."""
-        done: list[Judged] = []
-        while len(done) < len(dispatches):
-            self.wait_until(dispatches[len(done)].time_s)
-            ahead = dispatches[len(done) : len(done) + 1 + self._calm_steps // 2]
-            placed = [self.placed(dispatch) for dispatch in ahead]
-            for dispatch, verdict in zip(placed, self._judge.judge(placed), strict=True):
+        placed: list[Dispatch] = []
+        measured: list[Measured] = []
+        operations: list[tuple[float, ...]] = []
+        while (first := len(placed)) < len(dispatches):
+            self.wait_until(dispatches[first].time_s)
+            calm = dispatches[first + 1 : first + 1 + self._calm_steps // 2]
+            before_a_move = (each for each in calm if each.time_s <= self._due_s)
+            ahead = [self.placed(each) for each in (dispatches[first], *before_a_move)]
+            for dispatch, flow in zip(ahead, self._judge.measure(ahead), strict=True):
                 self.wait_until(dispatch.time_s)
-                if dispatch.positions != tuple(self._positions):
+                if dispatch.positions != self._positions:
                     break
-                done.append(self.hold(dispatch, verdict, dispatch.time_s))
-        return done
+                placed.append(dispatch)
+                measured.append(flow)
+                operations.append(self.hold(dispatch, flow, dispatch.time_s))
+        return list(map(Judged, placed, self._judge.conclude(placed, measured), operations))
 
     def placed(self, dispatch: Dispatch) -> Dispatch:
-        return replace(dispatch, positions=tuple(self._positions))
+        powers = dispatch.p_mw, dispatch.q_mvar, dispatch.q_slope_mvar
+        return Dispatch(dispatch.time_s, *powers, self._positions, dispatch.idle_positions)
 
-    def hold(self, dispatch: Dispatch, verdict: Verdict, now_s: float) -> Judged:
-        self._held = dispatch, verdict
+    def hold(self, dispatch: Dispatch, flow: Measured, now_s: float) -> tuple[float, ...]:
+        """Returns the operations so far."""
+        self._held = dispatch, flow
         self._calm_steps += 1
-        self._sample(dispatch, verdict, now_s)
-        return Judged(dispatch, verdict, tuple(self._operations))
+        # Controls at rest would make of the same flow what they made of it before.
+        if flow is not self._sampled or self._due_s < inf or self._goes_by_hour:
+            self._sample(dispatch, flow, now_s)
+        return tuple(self._operations)
 
     def wait_until(self, time_s: float) -> None:
         """What is due at that very time comes after the step which arrives then."""
         before_s, rounds = -inf, 0
-        while self._held and (now_s := self._due_s()) < time_s - _SAME_TIME_S:
+        while self._held and (now_s := self._due_s) < time_s - _SAME_TIME_S:
             before_s, rounds = now_s, rounds + 1 if now_s <= before_s else 0
-            dispatch, verdict = self._held
+            dispatch, flow = self._held
             if self._act(now_s):
                 dispatch = self.placed(dispatch)
-                (verdict,) = self._judge.judge([dispatch])
-                self._held, self._calm_steps = (dispatch, verdict), 0
+                (flow,) = self._judge.measure([dispatch])
+                self._held, self._calm_steps = (dispatch, flow), 0
             if rounds < _MOST_ROUNDS:
-                self._sample(dispatch, verdict, now_s)
-
-    def _due_s(self) -> float:
-        return min((timer.due_s for timer in self._timers), default=inf)
+                self._sample(dispatch, flow, now_s)
 
     def _act(self, now_s: float) -> bool:
-        before = list(self._positions)
+        before, positions = self._positions, list(self._positions)
         for k, timer in enumerate(self._timers):
             while timer.due_s <= now_s + _SAME_TIME_S:
-                position = timer.act(self._positions[k])
-                self._operations[k] += abs(position - self._positions[k])
-                self._positions[k] = position
+                position = timer.act(positions[k])
+                self._operations[k] += abs(position - positions[k])
+                positions[k] = position
+        self._positions, self._sampled = tuple(positions), None
+        self._note_what_is_due()
         return self._positions != before
 
-    def _sample(self, dispatch: Dispatch, verdict: Verdict, now_s: float) -> None:
+    def _sample(self, dispatch: Dispatch, flow: Measured, now_s: float) -> None:
         """A failed flow gives nothing to measure."""
-        if verdict.converged:
-            readings = {**verdict.readings, Sensor("hour"): self._judge.hour_of(dispatch)}
+        if flow.converged:
+            readings, self._sampled = flow.readings, flow
+            if self._goes_by_hour:
+                readings = {**readings, _HOUR: self._judge.hour_of(dispatch)}
             for timer, position in zip(self._timers, self._positions, strict=True):
                 timer.sample(now_s, readings, position)
+            self._note_what_is_due()
+
+    def _note_what_is_due(self) -> None:
+        self._due_s = min([timer.due_s for timer in self._timers], default=inf)
 
 
 class Lanes:
@@ -146,5 +164,6 @@ def judge_sequence(judge: Judge, dispatches: Sequence[Dispatch]) -> list[Judged]
     for k, dispatch in enumerate(dispatches):
         lane.wait_until(k * LONG_HOLD_S)
         placed = lane.placed(dispatch)
-        done.append(lane.hold(placed, judge.judge_by_reference(placed), k * LONG_HOLD_S))
+        verdict = judge.judge_by_reference(placed)
+        done.append(Judged(placed, verdict, lane.hold(placed, verdict, k * LONG_HOLD_S)))
     return done

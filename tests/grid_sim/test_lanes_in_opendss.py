@@ -131,6 +131,23 @@ def test_results_are_the_same_in_any_batches_and_beside_any_lane(tmp_path):
     assert whole[-1][0] != whole[-2][0]
 
 
+@pytest.mark.parametrize("case", ["delta", "limits", "tap on the other winding"])
+def test_a_tap_gives_the_same_bits_from_wherever_it_comes(case, tmp_path):
+    network = load_network(saved(tmp_path, FEEDER + CASES[case]))
+    (control,), buses = network.controls, [network.find_bus("end")]
+
+    def figures(judge, position):
+        (verdict,) = judge.judge([Dispatch(0.0, np.ones(1), np.ones(1), positions=(position,))])
+        return verdict.voltages_pu.tobytes(), verdict.loadings.tobytes(), verdict.readings
+
+    travelled, seen = Judge(network, Limits(), buses), set()
+    for position in 0.0, 1.0, control.highest, control.highest + 1, -1.0, control.lowest:
+        ours = figures(travelled, position)
+        assert ours == figures(Judge(network, Limits(), buses), position)
+        seen.add(ours[0])
+    assert len(seen) == 6
+
+
 def test_a_sequence_shows_what_no_single_dispatch_does(tmp_path):
     judge = judged(tmp_path, CASES["compensated"], v_min_pu=0.9, v_max_pu=1.09)
     imports, exports = (Dispatch(0, np.array([p_mw]), np.zeros(1)) for p_mw in (-2.0, 3.0))

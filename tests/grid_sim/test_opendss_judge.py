@@ -1,5 +1,7 @@
 """The judge on three phases, against OpenDSS with DERs that the test writes itself."""
 
+from threading import Barrier
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ from feederflex_base import InputError
 from grid_model.limits import Limits
 from grid_model.network import load_network
 from grid_model.reducers import reduce_network
+from grid_sim.engines import opendss_engine
+from grid_sim.engines.opendss_solver import Solver
 from grid_sim.judge import Dispatch, Judge
 from tests.dss_feeders import loaded, opendss, saved, script, voltages_pu, volts
 
@@ -78,7 +82,9 @@ def test_a_volt_var_slope_acts_on_each_ports_own_voltage(judge):
     assert verdict.q_mvar[2] == pytest.approx(5 - 5 * across**2, abs=1e-6)
 
 
-def test_a_verdict_does_not_depend_on_the_steps_before(judge):
+def test_a_verdict_does_not_depend_on_the_steps_before(network, monkeypatch):
+    monkeypatch.setattr(opendss_engine, "FLOWS_REMEMBERED", 0)
+    judge = Judge(network, Limits(), [network.find_bus(name) for name in DERS])
     step = dispatch((0.4, -0.1, 0.2))
     before = [
         dispatch((0, -500, 0)),
@@ -86,11 +92,31 @@ def test_a_verdict_does_not_depend_on_the_steps_before(judge):
         dispatch((np.nan, 0, 0)),
         dispatch((2, 1, -1), slope=np.full(3, -1.0)),
     ]
-    first, *verdicts = judge.judge([step, *(each for other in before for each in (other, step))])
+    steps = step, *(each for other in before for each in (other, step))
+    first, *verdicts = (judge.judge([each])[0] for each in steps)
     assert [verdict.converged for verdict in verdicts[::2]] == [False, False, False, True]
     assert (verdicts[0].excess, verdicts[0].worst) == (np.inf, "the load flow did not converge")
     for verdict in *verdicts[1::2], judge.judge_by_pandapower(step):
         assert verdict.voltages_pu.tolist() == first.voltages_pu.tolist()
+
+
+def test_two_contexts_solve_each_distinct_flow_once_and_as_one_does(network, judge, monkeypatch):
+    steps = [dispatch(p_mw) for p_mw in np.random.default_rng(0).uniform(-1, 1, (40, 3))]
+    expected = [judge.judge([step])[0].voltages_pu.tolist() for step in steps]
+    solvers, solve, both_work = [], Solver.solve, Barrier(2, timeout=30)
+
+    def counted(solver, case):
+        if solver not in solvers:
+            both_work.wait()
+        solvers.append(solver)
+        return solve(solver, case)
+
+    monkeypatch.setattr(Solver, "solve", counted)
+    monkeypatch.setattr(opendss_engine, "FLOWS_BEFORE_SHARING", 0)
+    shared = Judge(network, Limits(), [network.find_bus(name) for name in DERS])
+    verdicts = shared.judge(2 * steps) + shared.judge(steps)
+    assert [verdict.voltages_pu.tolist() for verdict in verdicts] == 3 * expected
+    assert (len(solvers), len(set(solvers))) == (40, 2)
 
 
 def test_the_released_name_of_the_reference_means_opendss_here(network):
