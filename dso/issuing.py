@@ -3,6 +3,8 @@
 This knows no outlet. Whatever serves the ranges asks `Issuing.ranges`, as often as it likes.
 """
 
+import asyncio
+import logging
 import time
 from contextlib import suppress
 from typing import Protocol
@@ -10,6 +12,19 @@ from typing import Protocol
 from dso.capacities import Capacities
 from dso.store import Inputs, Issued, Store, read_issued
 from feederflex_base import InputError, RunError
+
+RETRY_S = 2.0
+"""How soon an interval without ranges is tried again, as its forecast may have been mended."""
+
+log = logging.getLogger(__name__)
+
+
+async def take_over(store: Store) -> None:
+    """Lock the store, as soon as no other DSO has it."""
+    if not store.lock():
+        log.warning("another DSO has %s, so this one stands by until it goes.", store.folder)
+        while not store.lock():
+            await asyncio.sleep(RETRY_S / 4)
 
 
 class Source(Protocol):
@@ -49,6 +64,10 @@ class Issuing:
 
     def ranges(self, interval: int) -> Capacities:
         """Raises a FeederflexError where the interval has none. A later call may succeed."""
+        return self.issued(interval).capacities
+
+    def issued(self, interval: int) -> Issued:
+        """As `ranges`, with all that is stored beside them."""
         from_s, until_s = interval * self._interval_s, (interval + 1) * self._interval_s
         issued = self._store.get(from_s)
         for other in [*self._others, *filter(None, [issued])]:
@@ -66,4 +85,4 @@ class Issuing:
                 raise RunError(f"a live DSO issues only certified ranges, but {reason}")
             issued = Issued.of(capacities, interval, self._interval_s, inputs, time.time())
             self._store.put(issued)
-        return issued.capacities
+        return issued

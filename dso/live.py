@@ -6,14 +6,13 @@ command, so it is at zero within its `Release`. Only what may differ from before
 long: another host's devices, or all of them if the boxes before were not this store's.
 """
 
-import asyncio
 import logging
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from dso.issuing import Issuing, Source
+from dso.issuing import RETRY_S, Issuing, Source, take_over
 from dso.service import Dso, DsoSetup
 from dso.step_totals import StepSummer
 from dso.store import Store
@@ -39,8 +38,6 @@ from protocol.parts import Release
 from protocol.session import KEEPALIVE_S
 from protocol.timing import Timing
 
-RETRY_S = 2.0
-"""How soon an interval without ranges is tried again, as its forecast may have been mended."""
 CLOCK_STEP_S = 0.5
 """A wall clock that is set by more than this begins a new term, so that intervals stay on UTC."""
 EPOCHS_KEPT = 64
@@ -64,10 +61,7 @@ class LiveSetup:
 
 async def serve_live_dso(wire: Wire, setup: LiveSetup, store: Store) -> None:
     """Until it is cancelled. The ranges that are out stay valid after that."""
-    if not store.lock():
-        log.warning("another DSO has %s, so this one stands by until it goes.", store.folder)
-        while not store.lock():
-            await asyncio.sleep(RETRY_S / 4)
+    await take_over(store)
     issuing = Issuing(store, setup.source, setup.timing.interval_s)
     ranges = DsoSetup(
         lambda interval, _: issuing.ranges(interval),

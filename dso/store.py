@@ -27,6 +27,7 @@ from feederflex_base.times.anchor import utc_text
 
 FORMAT_VERSION = 1
 ISSUED, FORECASTS, MEMORY, LOCK = "issued", "forecasts", "memory.json", "lock"
+USUAL_PIN = 111115
 
 
 class _Document(BaseModel):
@@ -41,6 +42,18 @@ class ForecastUsed(_Document):
     sha256: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
 
 
+class Site(_Document):
+    """A connection point. It shares the range of its bus with the other sites there."""
+
+    lfdi: str = Field(pattern="^[0-9A-F]{40}$")
+    bus: str
+    weight: float = Field(default=1.0, gt=0)
+    import_mw: float | None = Field(default=None, ge=0)
+    """Its rating."""
+    export_mw: float | None = Field(default=None, ge=0)
+    pin: int = Field(default=USUAL_PIN, exclude=True)
+
+
 class Inputs(_Document):
     settings: dict[str, Any]
     """The scenario's [grid]."""
@@ -49,6 +62,8 @@ class Inputs(_Document):
     basis: str
     """A digest of all but the forecast. A box holds for as long as this stays the same."""
     forecast: ForecastUsed | None = None
+    sites: tuple[Site, ...] = ()
+    """Those that are served this box over CSIP-AUS."""
 
 
 class Issued(_Document):
@@ -98,9 +113,13 @@ class Memory(_Document):
     """How long the slowest of those hosts can go on once it is cut off."""
     quiet_until_s: float = 0.0
     """Until this Unix time, devices may be at work inside boxes that are not in this store."""
+    served: tuple[tuple[int, int, str], ...] = ()
+    """The latest boxes that went out over CSIP-AUS: start, end, and a digest of their limits."""
+    served_at_s: float = 0.0
+    """The clock when that was last noted."""
 
 
-Document = TypeVar("Document", Issued, Memory)
+Document = TypeVar("Document", bound=BaseModel)
 
 
 class Store:
@@ -141,12 +160,12 @@ class Store:
 
     def memory(self) -> Memory:
         path = self.folder / MEMORY
-        return _read(Memory, path) if path.exists() else Memory()
+        return read_document(Memory, path) if path.exists() else Memory()
 
     def remember(self, **changes: object) -> None:
         before = self.memory()
         if (memory := before.model_copy(update=changes)) != before:
-            _write(self.folder / MEMORY, memory.model_dump_json(indent=2).encode())
+            write_whole(self.folder / MEMORY, memory.model_dump_json(indent=2).encode())
 
     def get(self, from_s: float) -> Issued | None:
         path = self._path(from_s)
@@ -164,7 +183,7 @@ class Store:
         return issued
 
     def put(self, issued: Issued) -> None:
-        _write(self._path(issued.valid_from_s), issued.model_dump_json(indent=1).encode())
+        write_whole(self._path(issued.valid_from_s), issued.model_dump_json(indent=1).encode())
 
     def newest_first(self) -> Iterator[Path]:
         for day in sorted((self.folder / ISSUED).glob("*/"), reverse=True):
@@ -173,7 +192,7 @@ class Store:
     def keep_forecast(self, name: str, content: bytes) -> None:
         path = self.forecast_path(name, sha256(content).hexdigest())
         if not path.exists():
-            _write(path, content)
+            write_whole(path, content)
 
     def forecast_path(self, name: str, digest: str) -> Path:
         return self.folder / FORECASTS / digest / name.replace("\\", "/").rpartition("/")[2]
@@ -185,10 +204,10 @@ class Store:
 
 
 def read_issued(path: Path) -> Issued:
-    return _read(Issued, path)
+    return read_document(Issued, path)
 
 
-def _read(kind: type[Document], path: Path) -> Document:
+def read_document(kind: type[Document], path: Path) -> Document:
     content = read_json(path)
     version = content.get("format_version") if isinstance(content, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -206,7 +225,7 @@ def _read(kind: type[Document], path: Path) -> Document:
         ) from None
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{path.name}.part")
     try:
         new_folders = [folder for folder in path.parents if not folder.exists()]

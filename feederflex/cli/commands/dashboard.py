@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from feederflex.launch.supervision import on_stop_signals
-    from feederflex.views.dashboard.server import LOOPBACK, Dashboard, start_watching
+    from feederflex.views.dashboard.server import Dashboard, start_watching
+    from feederflex_base.sockets import LOOPBACK
     from protocol.link import Wire
     from protocol.topics import checked_name
 

@@ -8,7 +8,7 @@ from hashlib import sha256
 from der_agent.pacing import usual_release
 from dso.capacities import Capacities
 from dso.live import LiveSetup
-from dso.store import ForecastUsed, Inputs, Store
+from dso.store import ForecastUsed, Inputs, Site, Store
 from feederflex.scenario.files import file_digests
 from feederflex.scenario.forecast import Forecast
 from feederflex.scenario.settings import Scenario
@@ -44,8 +44,8 @@ def live_setup(scenario: Scenario, study: Study) -> LiveSetup:
 class StudySource:
     """Ranges from a study and its forecast. The same loads are computed once."""
 
-    def __init__(self, study: Study) -> None:
-        self._study, settings = study, study.settings
+    def __init__(self, study: Study, sites: tuple[Site, ...] = ()) -> None:
+        self._study, self._sites, settings = study, sites, study.settings
         self._forecast = Forecast(study.network, settings) if settings.profile else None
         self._files = file_digests(settings)
         self._known: dict[object, Capacities | str] = {}
@@ -84,8 +84,9 @@ class StudySource:
             if forecast.content is not None and capacities.certified:
                 store.keep_forecast(forecast.name, forecast.content)
         stated = settings.model_dump(exclude_none=True)
-        inputs = Inputs(settings=stated, files=self._files, basis=self.basis, forecast=used)
-        return capacities, inputs
+        return capacities, Inputs(
+            settings=stated, files=self._files, basis=self.basis, forecast=used, sites=self._sites
+        )
 
     def _ranges(self, loads: object, study: Study) -> Capacities:
         if loads not in self._known:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from ipaddress import ip_address
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -16,10 +15,10 @@ import uvicorn
 from feederflex.views.dashboard.app import dashboard_app, is_loopback
 from feederflex.views.dashboard.watcher import Watcher
 from feederflex_base import InputError
+from feederflex_base.sockets import LOOPBACK, address_of, listen
 from protocol.link import Wire
 from protocol.session import stop_tasks
 
-LOOPBACK = "127.0.0.1"
 CATCH_UP_S = 5.0
 """How long a run waits for the dashboard to connect, and for it and its page to see the end."""
 
@@ -36,9 +35,9 @@ class Dashboard:
     ) -> None:
         names = {_host_name(text) for text in allow_hosts}
         self._watcher = Watcher()
-        listener = _listen(host, port)
-        address, port = listener.getsockname()[:2]
-        self.url = f"http://{_reachable(address)}:{port}/"
+        listener = listen("the dashboard", host, port)
+        address = listener.getsockname()[0]
+        self.url = f"http://{address_of(listener)}/"
         config = uvicorn.Config(
             dashboard_app(self._watcher, names if names or is_loopback(address) else None),
             lifespan="off",
@@ -108,25 +107,3 @@ def _host_name(text: str) -> str:
         if "*" not in text and (name := urlsplit(text if "//" in text else f"//{text}").hostname):
             return name
     raise InputError(f"{text!r} is not a host name. Write one such as dash.example or [fd00::1].")
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    if not 0 <= port < 2**16:
-        raise InputError(f"the dashboard's port has to be from 0 to 65535, not {port}.")
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host.strip("[]"), port), family=family)
-    except (OSError, TypeError, UnicodeError) as error:
-        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise InputError(
-            f"the dashboard cannot listen on {host}, port {port}: {reason}. Choose another "
-            "address or port; port 0 picks a free one."
-        ) from None
-
-
-def _reachable(address: str) -> str:
-    """As it stands in a URL. No browser opens "any address"."""
-    parsed = ip_address(address)
-    if parsed.version == 6:
-        return "[::1]" if parsed.is_unspecified else f"[{address}]"
-    return LOOPBACK if parsed.is_unspecified else address
