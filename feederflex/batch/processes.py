@@ -48,8 +48,8 @@ class _Process:
             stdout=subprocess.PIPE,
             stderr=self._printed,
             env=_ONE_THREAD | os.environ,
-            # Ctrl-C reaches the command alone.
-            start_new_session=True,
+            # Ctrl-C reaches the command alone. In a session of its own, Linux would ignore `nice`.
+            process_group=0,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
