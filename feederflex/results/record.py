@@ -71,7 +71,7 @@ def _history(path: Path, lanes: list[str]) -> History:
     history, count = History(lanes, BINS), len(lanes)
     own_columns = [*OF_A_LANE, *further_columns(path)]
     columns = "step", "strategy", *SHARED, *own_columns
-    for chunk in read_chunks(path, count * (CHUNK_ROWS // count), columns):
+    for chunk in read_chunks(path, count * (CHUNK_ROWS // count), columns, exact=False):
         steps = len(chunk) // count
         rows = {lane: chunk.iloc[index : steps * count : count] for index, lane in enumerate(lanes)}
         expected = range(history.end_step, history.end_step + steps)

@@ -26,9 +26,12 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def read_chunks(
-    path: Path, rows: int = CHUNK_ROWS, only: Sequence[str] = ()
+    path: Path, rows: int = CHUNK_ROWS, only: Sequence[str] = (), exact: bool = True
 ) -> Iterator[pd.DataFrame]:
-    """steps.csv or dispatch.csv, without the half row that a killed run can leave at the end."""
+    """steps.csv or dispatch.csv, without the half row that a killed run can leave at the end.
+
+    Unless `exact`, the last digits can be off, and reading takes half as long.
+    """
     with _table(path) as (file, columns):
         columns = list(only) or columns
         chunks = pd.read_csv(
@@ -39,7 +42,7 @@ def read_chunks(
             # A bus may be named "NA" or "007".
             keep_default_na=False,
             na_values={name: [""] for name in columns if name not in _TYPES},
-            float_precision="round_trip",
+            float_precision="round_trip" if exact else "high",
         )
         for chunk in chunks:
             for name in set(_NAMES).intersection(columns):
