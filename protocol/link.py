@@ -12,11 +12,13 @@ from typing import Self
 
 from feederflex_base import FeederflexError, InputError, RunError
 from protocol import messages, topics
+from protocol.alarm import Alarm
 from protocol.clock import Clock
 from protocol.codec import Dropped, decode, encode, kind_on
 from protocol.endpoint import Endpoint
 from protocol.faults import Disturbance, Faults
 from protocol.messages import Message, Opening, Presence, Status
+from protocol.packets import Will
 from protocol.parts import Claim, Opener, Role
 from protocol.session import Session, stop_tasks
 
@@ -95,13 +97,13 @@ class Link:
         self._asked_at: dict[int, float] = {}
         will = None
         if self._presence:
-            will = self._prefix + self._presence.topic, encode(self._presence)
+            will = Will(self._prefix + self._presence.topic, encode(self._presence))
             self._filters = list(dict.fromkeys([*self._filters, self._presence.topic]))
         heard = [*self._full(self._filters), *self._outside]
         self._session = Session(wire.endpoint, heard, self._arrive, will, self._note_connection)
         self._disturbance = Disturbance(wire.faults, f"{role} {name}")
         self._inbox: deque[Arrival | None] = deque()
-        self._stirred = asyncio.Event()
+        self._alarm = Alarm()
         self._touched_at = 0.0
         self._missed = -1, 0.0, 0.0
 
@@ -162,10 +164,10 @@ class Link:
 
     def publish(self, message: Message, *, restore: bool = True) -> None:
         """With `restore`, a retained message is sent again on each new connection."""
-        update = {"epoch": message.epoch or self.epoch}
+        if not message.epoch:
+            message = message.model_copy(update={"epoch": self.epoch})
         if isinstance(message, Opening):
-            update["opener"] = self.wire.opener
-        message = message.model_copy(update=update)
+            message = message.model_copy(update={"opener": self.wire.opener})
         payload = encode(message)
         self._session.publish(self._prefix + message.topic, payload, message.RETAINED, restore)
 
@@ -203,13 +205,7 @@ class Link:
             self._task.result()
         self._keep_health_file()
         if not self._inbox:
-            wait_s = min(wait_s, LONGEST_WAIT_S, self._keep_outages())
-            self._stirred.clear()
-            timer = asyncio.get_running_loop().call_later(wait_s, self._stirred.set)
-            try:
-                await self._stirred.wait()
-            finally:
-                timer.cancel()
+            await self._alarm.wait(min(wait_s, LONGEST_WAIT_S, self._keep_outages()))
         self._keep_outages()
         item = self._inbox.popleft() if self._inbox else None
         try:
@@ -237,7 +233,7 @@ class Link:
 
     def _put(self, item: Arrival | None) -> None:
         self._inbox.append(item)
-        self._stirred.set()
+        self._alarm.ring()
 
     def _full(self, filters: Iterable[str]) -> list[str]:
         return [self._prefix + topic_filter for topic_filter in filters]

@@ -1,31 +1,18 @@
 """One MQTT session that reconnects, subscribes again and restores what it has retained."""
 
 import asyncio
-import logging
 import random
 import secrets
-import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
-
-from feederflex_base import InputError
-from protocol.client import QOS, Client, Deliver
+from protocol.client import Client, Deliver
 from protocol.endpoint import Endpoint
+from protocol.packets import MqttError, Will
 
 KEEPALIVE_S = 10
 FIRST_RETRY_S = 0.05
 LONGEST_RETRY_S = 2.0
-UNACKNOWLEDGED = 64
-"""How many messages may be on their way to the broker at once."""
-
-_REFUSALS = ("Not authorized", "Bad user name or password")
-
-# The client library logs each lost connection as an error. `Session.problem` reports them.
-_library_log = logging.getLogger(f"{__name__}.mqtt")
-_library_log.setLevel(logging.CRITICAL)
 
 
 class Session:
@@ -36,7 +23,7 @@ class Session:
         endpoint: Endpoint,
         filters: Iterable[str],
         deliver: Deliver,
-        will: tuple[str, bytes] | None = None,
+        will: Will | None = None,
         on_change: Callable[[bool], None] = lambda _: None,
     ) -> None:
         """`on_change` gets True just before a connection counts as made, and False at its end."""
@@ -97,8 +84,7 @@ class Session:
                 async with self._new_client() as client:
                     retry_s = FIRST_RETRY_S
                     await self._serve(client)
-            except aiomqtt.MqttError as error:
-                self._raise_if_hopeless(error)
+            except MqttError as error:
                 self.problem = str(error)
                 if not self._closing:
                     # The jitter keeps a fleet from coming back all at once.
@@ -106,21 +92,7 @@ class Session:
                 retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     def _new_client(self) -> Client:
-        return Client(
-            self._take,
-            self.endpoint.host,
-            self.endpoint.port,
-            username=self.endpoint.username,
-            password=self.endpoint.password,
-            tls_context=self.endpoint.tls_context,
-            identifier=self._identifier,
-            will=aiomqtt.Will(*self._will, qos=QOS, retain=True) if self._will else None,
-            keepalive=KEEPALIVE_S,
-            timeout=KEEPALIVE_S,
-            max_inflight_messages=UNACKNOWLEDGED,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_library_log,
-        )
+        return Client(self._take, self.endpoint, self._identifier, KEEPALIVE_S, will=self._will)
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> None:
         """What comes with the subscription's answer waits, or a reply to it could not be sent."""
@@ -134,7 +106,7 @@ class Session:
         lost = asyncio.create_task(client.lost())
         try:
             if not await _comes_first(client.listen(self._filters), lost, KEEPALIVE_S):
-                raise aiomqtt.MqttError("no answer to a subscription")
+                raise MqttError("no answer to a subscription")
             if self._closing or not self._wanted.is_set():
                 return
             self._leave.clear()
@@ -151,20 +123,6 @@ class Session:
             self._client = None
             self._on_change(False)
             await stop_tasks([lost])
-
-    def _raise_if_hopeless(self, error: aiomqtt.MqttError) -> None:
-        url, username = self.endpoint.url, self.endpoint.username
-        if isinstance(error, MqttConnectError) and str(error.rc) in _REFUSALS:
-            who = f"the user name {username!r} or its password" if username else "anonymous users"
-            raise InputError(
-                f"the broker at {url} refused {who}. Check --username, and --password-file or "
-                "FEEDERFLEX_PASSWORD."
-            ) from None
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise InputError(
-                f"the certificate of the broker at {url} could not be verified: {error}. Use the "
-                "host name that it was issued for, and give its authority with --ca-file."
-            ) from None
 
 
 async def _comes_first(

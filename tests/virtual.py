@@ -15,11 +15,10 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from unittest.mock import patch
 
-import aiomqtt
-
 from der_agent.pacing import RealTime
 from protocol.codec import decode, encode
 from protocol.messages import Capacities, Status
+from protocol.packets import MqttError
 from protocol.session import KEEPALIVE_S, stop_tasks
 from tests.stage import Results, Stage, until
 
@@ -80,7 +79,7 @@ class _Client:
     async def __aenter__(self):
         await asyncio.sleep(self._world.random.uniform(*LATENCY_S))
         if not (self.machine.reachable and self._world.broker_is_up):
-            raise aiomqtt.MqttError("no route")
+            raise MqttError("no route")
         self._world.clients.append(self)
         return self
 
@@ -112,7 +111,7 @@ class _Client:
 
     async def lost(self):
         await self._ended.wait()
-        raise aiomqtt.MqttError("the connection was lost")
+        raise MqttError("the connection was lost")
 
     async def flushed(self):
         await asyncio.sleep(2 * LATENCY_S[1])

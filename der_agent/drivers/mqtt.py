@@ -10,8 +10,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from der_agent.drivers.driver import Driver, Order
-from protocol.client import QOS
 from protocol.endpoint import Endpoint
+from protocol.packets import QOS
 from protocol.session import KEEPALIVE_S
 
 PATIENCE_S = 2.0
