@@ -43,13 +43,14 @@ class Commander:
 
     def command(self, steps: range, capacities: Capacities | None) -> Command:
         """The broadcast for steps of one interval. A strategy that fails commands nothing."""
-        p_ref_mw = self._signal_mw.take(np.arange(steps.start, steps.stop), mode="wrap")
+        signal_mw = self._signal_mw
+        p_ref_mw = [signal_mw[step % len(signal_mw)] for step in steps]
         return self._command(steps, capacities, p_ref_mw)
 
     def follow(self, step: int, capacities: Capacities | None, p_ref_mw: float | None) -> Command:
         """The broadcast for a P_ref from outside. Without one it is zero, whatever the strategy."""
         if p_ref_mw is not None:
-            return self._command(range(step, step + 1), capacities, np.array([p_ref_mw]))
+            return self._command(range(step, step + 1), capacities, [p_ref_mw])
         lanes = dict.fromkeys(self._strategies, LaneCommand(rule="proportional", values=[0.0]))
         offer = capacities.totals.get(self._name, NOTHING) if capacities else NOTHING
         return Command(
@@ -62,11 +63,11 @@ class Commander:
         )
 
     def _command(
-        self, steps: range, capacities: Capacities | None, p_ref_mw: NDArray[np.float64]
+        self, steps: range, capacities: Capacities | None, p_ref_mw: Sequence[float]
     ) -> Command:
         if capacities is not self._capacities:
             self._adopt(capacities)
-        references = np.clip(p_ref_mw, -LARGEST, LARGEST).tolist()
+        references = [min(max(float(p_mw), -LARGEST), LARGEST) for p_mw in p_ref_mw]
         lanes = {
             lane: LaneCommand(
                 rule=strategy.rule,
@@ -138,7 +139,7 @@ class Commander:
             return None
 
     def _fit_for_the_wire(self, value: object) -> Value:
-        if not isinstance(value, Mapping):
+        if isinstance(value, float) or not isinstance(value, Mapping):  # the first is quicker
             return _number(value)
         for bus in value.keys() - self._buses:
             raise _Unfit(f"{bus!r} is not the name of one of its nodes")
@@ -150,6 +151,6 @@ class _Unfit(Exception):
 
 
 def _number(value: object) -> float:
-    if not isinstance(value, float | Real) or not isfinite(value):
+    if not isinstance(value, (float, Real)) or not isfinite(value):
         raise _Unfit(f"it returned {value!r:.80}, which is not a finite number")
     return min(max(float(value), -LARGEST), LARGEST)

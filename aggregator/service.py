@@ -182,7 +182,7 @@ class _Aggregator(Member):
 
     def _send(self, command: Command) -> None:
         judged = min(self._judged, command.first_step)
-        self.link.publish(command.model_copy(update={"judged": judged}))
+        self.link.publish(command.model_copy(update={"judged": judged, "epoch": self.link.epoch}))
 
     def _capacities_at(self, step: int) -> Capacities | None:
         self._held_ranges.forget_before(step)

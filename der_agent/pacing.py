@@ -44,7 +44,7 @@ class _Group:
     ) -> None:
         nodes = [node for node in assignment.nodes if node.aggregator == aggregator]
         self.next_step = 0
-        self._host = assignment.host
+        self._host, self._epoch = assignment.host, assignment.epoch
         self._buses = [node.bus for node in nodes]
         self._timing = timing
         self._hold_steps = timing.steps_within(settings.command_timeout_s)
@@ -76,21 +76,23 @@ class _Group:
         ranges: Ranges | None,
         steps: range,
         dues: Sequence[Due],
-    ) -> Setpoints:
+    ) -> dict[str, LaneSetpoints]:
         times_s = [self._timing.time_s(step) for step in steps]
         self.next_step = steps.stop
-        lanes = {
+        return {
             lane: agents.act(commands.get(lane), ranges, times_s, dues)
             for lane, agents in self._agents.items()
         }
-        return self._setpoints(steps, lanes)
 
-    def _setpoints(self, steps: range, lanes: dict[str, LaneSetpoints]) -> Setpoints:
+    def _setpoints(
+        self, steps: range, lanes: dict[str, LaneSetpoints], valid_until_step: int = 0
+    ) -> Setpoints:
         return Setpoints(
+            epoch=self._epoch,
             host=self._host,
             first_step=steps.start,
             end_step=steps.stop,
-            valid_until_step=steps.stop,
+            valid_until_step=max(steps.stop, valid_until_step),
             buses=self._buses,
             lanes=lanes,
             ramp_mw_per_s=self._ramps_mw_per_s if self.slowest_mw_per_s else None,
@@ -136,15 +138,15 @@ class LockStep(_Group):
                 break
             lanes = self._waiting.pop(first).lanes
             if steps:
-                rest = {
-                    name: lane.model_copy(update={"values": lane.values[steps.start - first :]})
-                    for name, lane in lanes.items()
-                }
-                dues = coming(held_ranges, self._timing, steps.start, 0.0)
-                ranges = held_ranges.at(steps.start)
-                replies.append(
-                    self._act(rest, ranges, steps, dues if self.slowest_mw_per_s else ())
-                )
+                if done := steps.start - first:
+                    lanes = {
+                        name: lane.model_copy(update={"values": lane.values[done:]})
+                        for name, lane in lanes.items()
+                    }
+                ramps = self.slowest_mw_per_s
+                dues = coming(held_ranges, self._timing, steps.start, 0.0) if ramps else ()
+                answers = self._act(lanes, held_ranges.at(steps.start), steps, dues)
+                replies.append(self._setpoints(steps, answers))
                 self._answers.append(replies[-1])
         return replies
 
@@ -193,16 +195,18 @@ class RealTime(_Group):
             *coming(held_ranges, timing, step, lead_s),
         ]
         command_until_step = newest + self._hold_steps if lanes else step + self._hold_steps
-        self.outlook = Outlook(held_ranges.at(step), dues, timing.time_s(command_until_step))
+        ranges, steps = held_ranges.at(step), range(step, step + 1)
+        self.outlook = Outlook(ranges, dues, timing.time_s(command_until_step))
         if not self.slowest_mw_per_s:  # most steps are far from a boundary
-            dues = [due for due in dues if due.from_s < timing.time_s(until)]
-        setpoints = self._act(lanes, held_ranges.at(step), range(step, step + 1), dues)
+            lapse_s = timing.time_s(until)
+            dues = [due for due in dues if due.from_s < lapse_s]
+        answers = self._act(lanes, ranges, steps, dues)
         # If this host is lost now, its setpoints have to lapse before a range shuts them out.
         for lane, agents in self._agents.items():
-            until_s = agents.hold_until_s(setpoints.lanes[lane].p_mw[0], dues)
+            until_s = agents.hold_until_s(answers[lane].p_mw[0], dues)
             until = floor(min(until, until_s / timing.step_s + 1))
         self._at_work = True
-        return [setpoints.model_copy(update={"valid_until_step": max(step + 1, until)})]
+        return [self._setpoints(steps, answers, until)]
 
     def let_go(self, clock_steps: float) -> list[Setpoints]:
         """Zero for devices that have been set, once. Commands that have come are forgotten."""

@@ -79,6 +79,7 @@ class _Host(_Claimant, Generic[Pacing]):
         super().__init__(link, status, name, claim, settings)
         self._held_ranges: HeldRanges[Ranges] = HeldRanges(status.timing)
         self._groups: dict[str, Pacing] = {}
+        self._stocked_for: list[int] = []
         self._real = RealDevices(link, status, settings)
 
     def take(self, message: Message) -> None:
@@ -98,10 +99,15 @@ class _Host(_Claimant, Generic[Pacing]):
     def _keep_ranges(self, present: int, past_steps: float) -> float:
         """Forget old ranges, and ask for those that lack. Returns the seconds until next time."""
         steps = {group: max(group.next_step, present) for group in self._groups.values()}
+        intervals = [self.status.timing.interval_of(step) for step in steps.values()]
+        if intervals == self._stocked_for:
+            return inf
         self._held_ranges.forget_before(floor(min(steps.values()) - 1 - past_steps))
         firsts = (self._held_ranges.first_lacking(s, g.intervals_needed) for g, s in steps.items())
         lacking = [interval for interval in firsts if interval is not None]
-        if lacking and self.status.phase == "running":
+        if not lacking:
+            self._stocked_for = intervals
+        elif self.status.phase == "running":
             return self.link.miss(Ranges.filters(host=self._name), min(lacking))
         return inf
 
@@ -194,8 +200,7 @@ class _RealTimeHost(_Host[RealTime]):
     def _publish(self, setpoints: Setpoints, clock_steps: float) -> None:
         timing = self.status.timing
         set_at_s = (clock_steps - timing.steps_in(self._mandate.ahead_s)) * timing.step_s
-        update = {"set_at_s": set_at_s, "epoch": self.status.epoch}
-        self.link.publish(setpoints.model_copy(update=update))
+        self.link.publish(setpoints.model_copy(update={"set_at_s": set_at_s}))
 
 
 class _Lead(_Claimant):

@@ -55,6 +55,8 @@ class Collector:
         self._buses = [node.bus for node in plan.nodes]
         self._idle = np.zeros((len(lanes), 3, len(self._buses)))
         self._idle[:, 1], self._idle[:, 2] = plan.curve.q_offset_mvar, plan.curve.q_slope_mvar
+        # Frames share these until a part of the fleet answers, which saves two arrays a step.
+        self._nobody, self._everybody = (np.full(len(self._buses), each) for each in (False, True))
         self._open: dict[int, Frame] = {}
         self.holdings = Holdings(plan, lanes, timing, self._idle)
 
@@ -86,15 +88,27 @@ class Collector:
             self.holdings.add(limited, setpoints.first_step)
         if not frames and self._timing.speed:
             raise Dropped("late")
-        frames = [frame for frame in frames if not frame.given[columns].any()]
+        whole = len(columns) == len(self._buses)
+        frames = [f for f in frames if not (f.answered and (whole or f.given[columns].any()))]
         if not frames:
             raise Dropped("duplicate")
         for frame in frames:
-            frame.given[columns] = True
+            if whole:
+                frame.given = self._everybody
+            else:
+                if not frame.answered:
+                    frame.given, frame.injections = self._nobody.copy(), self._idle.copy()
+                frame.given[columns] = True
             frame.answered += len(columns)
-        if not self._timing.speed:
-            injections = injections_of(setpoints, self._lanes)
-            for frame in frames:
+        if self._timing.speed:
+            return
+        injections = injections_of(setpoints, self._lanes)
+        if whole:
+            injections = injections.take(columns.argsort(), axis=-1)
+        for frame in frames:
+            if whole:
+                frame.injections = injections[frame.step - setpoints.first_step]
+            else:
                 frame.injections[:, :, columns] = injections[frame.step - setpoints.first_step]
 
     def all_answered(self, step: int) -> bool:
@@ -121,9 +135,12 @@ class Collector:
         frame.capacities = capacities
         if self._timing.speed:
             frame.injections, frame.strays = self.holdings.close(step, capacities)
+        elif not frame.answered:
+            frame.injections = self._idle.copy()
         # The order of arrival must not reach the results.
+        told = frame.p_ref_mw
         frame.p_ref_mw = {
-            name: frame.p_ref_mw.get(name, float(signal_mw[step % len(signal_mw)]))
+            name: told[name] if name in told else float(signal_mw[step % len(signal_mw)])
             for name, signal_mw in self._signals_mw.items()
         }
         return frame
@@ -138,4 +155,4 @@ class Collector:
         return [self._open[step] for step in steps]
 
     def _blank(self, step: int) -> Frame:
-        return Frame(step, self._idle.copy(), np.zeros(len(self._buses), dtype=np.bool_))
+        return Frame(step, self._idle, self._nobody)

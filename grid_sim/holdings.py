@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import floor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,17 @@ def injections_of(setpoints: Setpoints, lanes: Sequence[str]) -> Floats:
     return injections
 
 
-@dataclass(frozen=True, slots=True)
+class _Places(NamedTuple):
+    """Where a host's buses stand, which is the same in all its messages."""
+
+    buses: list[str]
+    known: list[int]
+    """The positions of those that are nodes."""
+    devices: Indices
+    idle: Floats
+
+
+@dataclass(slots=True)
 class _Change:
     moment: float
     """In steps."""
@@ -59,30 +70,35 @@ class Holdings:
         self._fall_mw: Floats = np.zeros(0)
         self._changes: dict[int, list[_Change]] = defaultdict(list)
         self._latest: dict[tuple[str, str], float] = {}
+        self._places: dict[tuple[str, str], _Places] = {}
         self._next_step = 0
         self._box: tuple[Capacities | None, Floats] = None, np.zeros((2, len(plan.nodes)))
 
     def add(self, setpoints: Setpoints, arrival: float) -> None:
         """Take in any host's setpoints, for any step, when the clock stands at `arrival` steps."""
-        known = [k for k, bus in enumerate(setpoints.buses) if bus in self._column_of]
-        lanes = [lane for lane in self._lanes if lane in setpoints.lanes]
-        if not known or not lanes:
+        named = [k for k, lane in enumerate(self._lanes) if lane in setpoints.lanes]
+        if not named or not (places := self._places_of(setpoints)):
             return
-        buses = [setpoints.buses[k] for k in known]
+        buses, known, devices, idle = places
         moment = self._moment(setpoints, arrival)
         step, first = floor(moment), setpoints.first_step
-        rows = injections_of(setpoints, lanes)
-        values = np.zeros((len(self._lanes), 3, len(known)))
-        named = [self._lanes.index(lane) for lane in lanes]
-        idle = self._idle[named][:, :, [self._column_of[bus] for bus in buses]]
-        values[named] = rows[min(max(step - first, 0), len(rows) - 1)][:, :, known] - idle
+        row = min(max(step, first), setpoints.end_step - 1) - first
+        lanes = [setpoints.lanes[self._lanes[k]] for k in named]
+        stated = np.array([(lane.p_mw[row], lane.q_mvar[row], lane.q_slope_mvar) for lane in lanes])
+        if len(known) < len(buses):
+            stated = stated[:, :, known]
+        if len(named) == len(self._lanes):
+            values = stated - idle
+        else:
+            values = np.zeros_like(idle)
+            values[named] = stated - idle[named]
         until = max(setpoints.valid_until_step, setpoints.end_step)
         if first - step not in (0, 1):  # its clock is off, but it lasts as long as it says
             until += step - first
         ramps = setpoints.ramp_mw_per_s
         change = _Change(
             moment,
-            np.array([self._device(setpoints.host, bus) for bus in buses]),
+            devices,
             None if setpoints.last and not values[:, 0].any() else values,
             until,
             np.array([ramps[k] or np.inf for k in known]) * self._timing.step_s
@@ -132,6 +148,17 @@ class Holdings:
                 moment = min(stated, arrival)
         self._latest[key] = moment = max(moment, latest)
         return moment
+
+    def _places_of(self, setpoints: Setpoints) -> _Places | None:
+        buses, key = setpoints.buses, (setpoints.host, setpoints.buses[0])
+        if key not in self._places or self._places[key].buses != buses:
+            known = [k for k, bus in enumerate(buses) if bus in self._column_of]
+            if not known:
+                return None
+            devices = np.array([self._device(setpoints.host, buses[k]) for k in known])
+            idle = self._idle.take([self._column_of[buses[k]] for k in known], axis=-1)
+            self._places[key] = _Places(buses, known, devices, idle)
+        return self._places[key]
 
     def _device(self, host: str, bus: str) -> int:
         return self._device_of.setdefault((host, bus), len(self._device_of))

@@ -6,7 +6,6 @@ import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from math import inf
 from typing import Any
 
 from feederflex_base import FeederflexError
@@ -157,6 +156,9 @@ class _Grid:
         self._collector.add_setpoints(setpoints, columns, self._horizon(), held=True)
         if timing.speed and self._collector.all_answered(setpoints.first_step):
             self._latencies.add(-clock.wait_s(setpoints.first_step))
+            # Every host reads the status, so it goes now and not while they answer a command.
+            if not self._status.over and timing.steps_in(self._publisher.due_in_s()) < 1:
+                self._publisher.tell()
 
     def _horizon(self) -> int:
         """The first step for which it is too early."""
@@ -169,16 +171,14 @@ class _Grid:
         self._participants.keep()
         if self._job and self._job.done():
             self._publish(self._job.result())
-        has_ranges = self._held_ranges.at(self._collector.next_step) is not None
-        if self._status.phase == "waiting" and has_ranges and self._participants.complete:
+        if self._status.phase == "waiting" and self._has_ranges() and self._participants.complete:
             self._start()
         if self._status.phase == "running" and self._job is None and (frames := self._close()):
-            self._job = self._worker.submit(frames)
-            self._job.add_done_callback(lambda _: self._link.wake())
+            self._judge(frames)
         if self._publisher.due_in_s() <= 0:
             self._publisher.tell(detail=self._missing() if self._status.phase == "waiting" else "")
         wait_s, timing = self._publisher.due_in_s(), self._status.timing
-        if not has_ranges and self._collector.next_step < timing.steps:
+        if not self._has_ranges() and self._collector.next_step < timing.steps:
             interval = timing.interval_of(self._collector.next_step)
             wait_s = min(wait_s, self._link.miss(Capacities.filters(), interval))
         if self._job:
@@ -188,6 +188,9 @@ class _Grid:
         if time.monotonic() - self._progress_at > self._link.wire.timeout_s:
             raise self._link.gave_up(self._missing())
         return wait_s
+
+    def _has_ranges(self) -> bool:
+        return self._held_ranges.at(self._collector.next_step) is not None
 
     def _start(self) -> None:
         self._recorder.start()
@@ -216,6 +219,17 @@ class _Grid:
             log.warning("the load flow is over 5 s behind the clock. Lower --speed.")
         return frames
 
+    def _judge(self, frames: list[Frame]) -> None:
+        # In real time the moment at which a setpoint arrives counts, so nothing may hold that up.
+        if self._status.timing.speed or not self._worker.is_brief(frames):
+            self._job = self._worker.submit(frames)
+            self._job.add_done_callback(lambda _: self._link.wake())
+            return
+        self._worker.work(frames, self._link.publish)
+        self._publish([])
+        if self._collector.complete():
+            self._link.wake()
+
     def _publish(self, results: list[Message]) -> None:
         self._job = None
         for message in results:
@@ -228,10 +242,7 @@ class _Grid:
             self._publisher.tell()  # this is the DSO's clock
 
     def _missing(self) -> str:
-        if self._held_ranges.at(self._collector.next_step) is None:
-            missing = [self._participants.describe_dso()]
-        else:
-            missing = []
+        missing = [] if self._has_ranges() else [self._participants.describe_dso()]
         if self._status.phase == "waiting":
             return "; ".join(missing + self._participants.missing_at_start())
         aggregators, buses = self._collector.lacking()
@@ -254,7 +265,6 @@ class _Grid:
 
     async def _end(self, phase: str, detail: str) -> dict[str, Any]:
         self._worker.stop()
-        elapsed_s = time.monotonic() - (self._started_at or inf)
         self._publisher.note(phase=phase, detail=detail, judged=self._simulation.steps)
         summary = self._summary()
         for recap in self._worker.recaps.latest():
@@ -271,7 +281,7 @@ class _Grid:
         while not self._participants.empty and (left_s := deadline - time.monotonic()) > 0:
             await self._listen(left_s)
         traffic = {
-            "elapsed_s": elapsed_s,
+            "elapsed_s": self._progress_at - self._started_at,
             "latency": self._latencies.summary(),
             "dropped": {"grid": dict(self._link.dropped), **self._participants.dropped},
         }

@@ -1,4 +1,4 @@
-"""One connection to a broker: MQTT 3.1.1 with a clean session, at QoS 1.
+"""One connection to a broker: MQTT 3.1.1 with a clean session.
 
 It stands directly on asyncio's transport. paho takes several system calls, locks and objects for
 each packet, which was most of the cost of a step, and of a process with a thousand connections.
@@ -84,9 +84,11 @@ class Client(asyncio.BufferedProtocol):
         self._write(packets.packet(packets.DISCONNECT))
         self._end(MqttError("it was closed"))
 
-    def send(self, topic: str, payload: bytes, retain: bool) -> None:
-        """Publish without waiting. Messages keep their order."""
-        if self._unacknowledged < UNACKNOWLEDGED:
+    def send(self, topic: str, payload: bytes, retain: bool, acknowledged: bool = True) -> None:
+        """Publish without waiting. Acknowledged messages keep their order, and so do the others."""
+        if not acknowledged:
+            self._write(packets.publish(None, topic, payload, retain))
+        elif self._unacknowledged < UNACKNOWLEDGED:
             self._write(self._publication(topic, payload, retain))
         else:
             self._held_back.append((topic, payload, retain))

@@ -33,7 +33,7 @@ def check_block(block: Command | Setpoints, lanes: Collection[str], timing: Timi
 
 
 def encode(message: Message) -> bytes:
-    return message.model_dump_json().encode()
+    return message.__pydantic_serializer__.to_json(message)
 
 
 def decode(topic: str, payload: bytes) -> Message:

@@ -42,12 +42,10 @@ class Disturbance:
         self._faults = faults
         self._receiver = receiver
         self._draws: dict[str, Random] = {}
-        self._calm = not (faults.loss or faults.duplicates or faults.delay_s or faults.jitter_s)
+        self.calm = not (faults.loss or faults.duplicates or faults.delay_s or faults.jitter_s)
 
     def delays_s(self, topic: str) -> list[float]:
         """The delay, in run time, of each copy that arrives: none if the message is lost."""
-        if self._calm:
-            return [0.0]
         faults = self._faults
         if topic not in self._draws:
             self._draws[topic] = Random(f"{faults.seed} {self._receiver} {topic}")

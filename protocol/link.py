@@ -168,8 +168,11 @@ class Link:
             message = message.model_copy(update={"epoch": self.epoch})
         if isinstance(message, Opening):
             message = message.model_copy(update={"opener": self.wire.opener})
-        payload = encode(message)
-        self._session.publish(self._prefix + message.topic, payload, message.RETAINED, restore)
+        # In lock step, the aggregator has commands and setpoints sent again until they are judged.
+        timing = self.clock.timing
+        acknowledged = message.RETAINED or not timing or timing.speed is not None
+        topic = self._prefix + message.topic
+        self._session.publish(topic, encode(message), message.RETAINED, restore, acknowledged)
 
     def miss(self, filters: list[str], interval: int) -> float:
         """Call this while an interval's ranges lack. It asks the broker again, ever more rarely.
@@ -248,7 +251,7 @@ class Link:
             return
         topic = topic.removeprefix(self._prefix)
         item = topic, payload, retained
-        if not self._is_disturbed(kind_on(topic)):
+        if self._disturbance.calm or not self._is_disturbed(kind_on(topic)):
             self._put(item)
             return
         delays_s = self._disturbance.delays_s(topic)

@@ -3,6 +3,7 @@
 import logging
 import time
 from math import inf
+from random import Random
 
 from protocol.link import Link
 from protocol.messages import Status
@@ -11,7 +12,8 @@ from protocol.parts import Grant
 FIRST_PAUSE_S = 0.5
 LONGEST_PAUSE_S = 4.0
 """A role that is in doubt asks again after a pause that doubles up to this."""
-CHECK_CLOCK_S = 60.0
+CHECK_CLOCK_S = 30.0, 60.0
+"""Each role draws its own period from between these, or a fleet would ask all at once."""
 DRIFT = 1e-4
 """How fast two clocks may part between checks, in seconds a second."""
 
@@ -32,7 +34,7 @@ class Mandate:
         self._grant: Grant | None = None
         self._ahead_s = -inf, inf
         self._measured_at = self._asked_at = time.monotonic()
-        self._pause_s = FIRST_PAUSE_S
+        self._pause_s, self._check_s = FIRST_PAUSE_S, Random(title).uniform(*CHECK_CLOCK_S)
         self._rival = self._told_of_rival = self._told_of_clock = False
 
     @property
@@ -48,7 +50,8 @@ class Mandate:
     @property
     def error_s(self) -> float:
         """The most that this clock can be off."""
-        return max(map(abs, self._ahead_s))
+        least, most = self._ahead_s
+        return max(-least, most)
 
     @property
     def ahead_s(self) -> float:
@@ -75,7 +78,7 @@ class Mandate:
         settled = self.holds and self.error_s <= self._allowance_s
         if settled:
             self._pause_s, self._told_of_rival = FIRST_PAUSE_S, False
-        left_s = self._asked_at + (CHECK_CLOCK_S if settled else self._pause_s) - time.monotonic()
+        left_s = self._asked_at + (self._check_s if settled else self._pause_s) - time.monotonic()
         if left_s > 0:
             return left_s
         if self._rival and self._pause_s > FIRST_PAUSE_S and not self._told_of_rival:

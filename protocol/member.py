@@ -60,7 +60,7 @@ async def take_part(link: Link, start: Callable[[Link, Status], Member]) -> None
                 elif member.status.roll_call != message.roll_call:
                     link.announce()
                 member.status = message
-            elif member and message and not isinstance(message, Status | Presence):
+            elif member and message and not isinstance(message, (Status, Presence)):
                 try:
                     member.take(message)
                 except Dropped as dropped:

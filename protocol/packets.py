@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 QOS = 1
-"""Of all that the roles publish and subscribe to."""
+"""Of subscriptions, wills, and all messages that nobody would send again if they were lost."""
 
 # The first byte of each packet. That of PUBLISH also holds flags, in its lower half.
 CONNECT, CONNACK, PUBLISH, PUBACK = 0x10, 0x20, 0x30, 0x40
@@ -84,9 +84,10 @@ def subscribe(number: int, filters: list[str]) -> bytes:
     return packet(SUBSCRIBE, number.to_bytes(2) + b"".join(wishes))
 
 
-def publish(number: int, topic: str, payload: bytes, retain: bool) -> bytes:
-    body = _field(topic.encode()) + number.to_bytes(2) + payload
-    return packet(PUBLISH | QOS << 1 | retain, body)
+def publish(number: int | None, topic: str, payload: bytes, retain: bool) -> bytes:
+    """Without a number it is at QoS 0, and gets no acknowledgement."""
+    qos, numbered = (0, b"") if number is None else (QOS, number.to_bytes(2))
+    return packet(PUBLISH | qos << 1 | retain, _field(topic.encode()) + numbered + payload)
 
 
 def read_publish(first_byte: int, body: bytes) -> tuple[str, bytes, bytes]:

@@ -47,13 +47,18 @@ class Session:
         return self._client is not None
 
     def publish(
-        self, topic: str, payload: bytes, retain: bool = False, restore: bool = True
+        self,
+        topic: str,
+        payload: bytes,
+        retain: bool = False,
+        restore: bool = True,
+        acknowledged: bool = True,
     ) -> None:
         """With `restore`, a retained message is sent again on each new connection."""
         if retain and restore:
             self._retained[topic] = payload
         if self._client and not self._leave.is_set():
-            self._client.send(topic, payload, retain)
+            self._client.send(topic, payload, retain, acknowledged)
 
     def refresh(self, filters: list[str]) -> None:
         """Subscribe again, which makes the broker repeat what it has retained there."""

@@ -33,7 +33,7 @@ class Timing(BaseModel):
         return _time_s(step, self.step_s)
 
     def interval_of(self, step: int) -> int:
-        return int(self.time_s(step) // self.interval_s)
+        return int(_time_s(step, self.step_s) // self.interval_s)
 
     def span_s(self, interval: int) -> tuple[float, float]:
         return interval * self.interval_s, (interval + 1) * self.interval_s

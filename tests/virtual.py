@@ -86,7 +86,7 @@ class _Client:
     async def __aexit__(self, *_):
         self._carry("up", self._world.drop, self, False)
 
-    def send(self, topic, payload, retain):
+    def send(self, topic, payload, retain, acknowledged=True):
         self._carry("up", self._world.route, topic, payload, retain)
 
     def listen(self, filters):
