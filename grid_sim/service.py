@@ -173,8 +173,11 @@ class _Grid:
             self._publish(self._job.result())
         if self._status.phase == "waiting" and self._has_ranges() and self._participants.complete:
             self._start()
-        if self._status.phase == "running" and self._job is None and (frames := self._close()):
-            self._judge(frames)
+        if self._status.phase == "running" and self._job is None:
+            frames = self._close()
+            self._worker.record_meanwhile()
+            if frames:
+                self._judge(frames)
         if self._publisher.due_in_s() <= 0:
             self._publisher.tell(detail=self._missing() if self._status.phase == "waiting" else "")
         wait_s, timing = self._publisher.due_in_s(), self._status.timing
@@ -220,13 +223,18 @@ class _Grid:
         return frames
 
     def _judge(self, frames: list[Frame]) -> None:
-        # In real time the moment at which a setpoint arrives counts, so nothing may hold that up.
-        if self._status.timing.speed or not self._worker.is_brief(frames):
-            self._job = self._worker.submit(frames)
+        """In lock step the state goes out before the rows are written, as the others wait for it.
+
+        In real time they do not, and nothing may hold up the arrival of a setpoint.
+        """
+        worker, timing = self._worker, self._status.timing
+        in_order = timing.speed is not None or self._collector.next_step == timing.steps
+        if in_order or not worker.is_brief(frames):
+            self._job = worker.submit(frames, record=in_order)
             self._job.add_done_callback(lambda _: self._link.wake())
             return
-        self._worker.work(frames, self._link.publish)
-        self._publish([])
+        self._publish(worker.judge(frames))
+        worker.record()
         if self._collector.complete():
             self._link.wake()
 

@@ -6,6 +6,7 @@ highest point of each bin at their true steps, so no spike is lost and no value 
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from math import inf, isnan, nan, sqrt
 from typing import Any, Self
 
@@ -56,13 +57,23 @@ class Series:
 
     def thin(self, width: int) -> None:
         """Keep both ends, and of each bin the lowest, the highest and one NaN."""
-        bins = self.steps // width
-        firsts = np.flatnonzero(np.diff(bins, prepend=-1))
-        lasts = np.append(firsts[1:], len(bins)) - 1
-        # NaN sorts last in both orders.
-        rising, falling = (np.lexsort((sign * self.values, bins)) for sign in (1, -1))
-        ends = [0, len(bins) - 1]
-        self.keep(np.unique(np.concatenate([ends, rising[firsts], falling[firsts], rising[lasts]])))
+        values, count = self.values, len(self.values)
+        firsts = np.flatnonzero(np.diff(self.steps // width, prepend=-1))
+        sizes, places = np.diff(firsts, append=count), np.arange(count)
+        # Each is NaN only where the whole bin is.
+        lowest, highest = (
+            np.repeat(extreme.reduceat(values, firsts), sizes) for extreme in (np.fmin, np.fmax)
+        )
+        gaps = np.isnan(values)
+        kept = np.zeros(count, np.bool_)
+        kept[[0, -1]] = True
+        for extremes in (lowest, highest):
+            found = (values == extremes) | np.isnan(extremes)
+            kept[np.minimum.reduceat(np.where(found, places, count), firsts)] = True
+        # The last NaN, or else the last of the highest, so that a level line keeps its length.
+        ranks = np.where(gaps, places + count, np.where(values == highest, places, 0))
+        kept[np.maximum.reduceat(ranks, firsts) % count] = True
+        self.keep(kept)
 
 
 @dataclass
@@ -152,7 +163,7 @@ class History:
         """Each has to start where the one before it ends."""
 
         def columns(parts: Sequence[object], names: Sequence[str]) -> dict[str, list[Any]]:
-            return {name: [v for part in parts for v in getattr(part, name)] for name in names}
+            return {name: list(chain(*(getattr(part, name) for part in parts))) for name in names}
 
         lanes = {}
         for lane in self._totals:
@@ -204,7 +215,7 @@ class History:
         for series in self._series.values():
             if self._last:
                 series.keep(series.steps >= self.first_step)
-            # Sorting at each step would cost more than it saves.
+            # Thinning at each step would cost more than it saves.
             if self.thinned and len(series.steps) > 4 * self._bins:
                 series.thin(self.width)
 

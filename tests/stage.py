@@ -6,7 +6,7 @@ import json
 import subprocess
 import threading
 import time
-from contextlib import aclosing, asynccontextmanager, contextmanager
+from contextlib import aclosing, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
 from unittest.mock import patch
@@ -113,7 +113,7 @@ class Stage:
         self.wire = Wire(Endpoint.parse(url), name, timeout_s, faults, live=live)
         self.tasks = {}
         self.steps_done = 0
-        self._before_going_on = lambda _: None
+        self._hold = None
 
     @property
     def roles(self):
@@ -129,7 +129,7 @@ class Stage:
         if name == "grid":
             setup = _grid_setup(scenario, self.study)
             recorder = folder_recorder(self.folder, scenario, setup, "test", self._progress)
-            return serve_grid(self.wire, setup, recorder)
+            return self._serve_grid(setup, recorder)
         if name == "dso":
             return serve_dso(self.wire, replace(dso_setup(self.study), **changes))
         if name in scenario.signals:
@@ -147,7 +147,7 @@ class Stage:
     def hold_at(self, step):
         """Keep the judge at `step` until the event is set."""
         go_on = threading.Event()
-        self._before_going_on = lambda steps: steps < step or go_on.wait(PATIENCE_S)
+        self._hold = step, go_on
         return go_on
 
     async def reach(self, step):
@@ -188,9 +188,15 @@ class Stage:
 
             yield publish
 
+    async def _serve_grid(self, setup, recorder):
+        # The roles share one loop here, so a judge can only be held in its thread.
+        with patch("grid_sim.recording.worker.BRIEF_S", 0) if self._hold else nullcontext():
+            return await serve_grid(self.wire, setup, recorder)
+
     def _progress(self, steps, _):
         self.steps_done = steps
-        self._before_going_on(steps)
+        if self._hold and steps >= self._hold[0]:
+            self._hold[1].wait(PATIENCE_S)
 
 
 class Results:
