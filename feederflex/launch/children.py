@@ -36,6 +36,11 @@ class Child:
         """The lines of its error."""
         self.released = False
 
+    def order(self, orders: dict[str, Any]) -> None:
+        """It waits for these. They go through a pipe, since they may hold secrets."""
+        with suppress(OSError):  # it has died already, and its watcher says so
+            print(json.dumps(orders), file=self.process.stdin, flush=True)
+
     def release(self, reason: str = "") -> None:
         """Ask it to stop. feederflex.launch.supervision is the other end of this pipe."""
         if not self.released and (pipe := self.process.stdin):
@@ -85,10 +90,10 @@ class Children:
         self,
         title: str,
         arguments: Sequence[str],
-        orders: dict[str, Any],
+        orders: dict[str, Any] | None,
         on_line: Callable[[str], object] | None = None,
     ) -> Child:
-        """Run `feederflex ARGUMENTS --supervised`. Secrets go in `orders`, through a pipe."""
+        """Run `feederflex ARGUMENTS --supervised`. With no `orders`, it loads and then waits."""
         environment = {
             key: text
             for key, text in os.environ.items()
@@ -109,8 +114,8 @@ class Children:
         child = Child(title, process)
         self._all.append(child)
         self._watchers.append(_thread(self._watch, child, on_line or sys.stderr.write))
-        with suppress(OSError):  # it has died already, and its watcher says so
-            print(json.dumps(orders), file=process.stdin, flush=True)
+        if orders is not None:
+            child.order(orders)
         return child
 
     def wait(self, seconds: float) -> bool:

@@ -59,16 +59,18 @@ def run_scenario(
 
     # The grid writes the report, unless it is killed.
     with report_afterwards(folder), Children() as children, ExitStack() as page:
+        # The grid takes longest to load, so it begins while the broker does.
+        grid = children.start(
+            "the grid simulator",
+            ["grid", f"--out={folder.absolute()}"],
+            None,
+            lambda line: progress and progress(*map(int, line.split())),
+        )
         endpoint = _broker(children, endpoint, scenario.run.timeout_s)
         orders |= {"broker": _login(endpoint)}
         if dashboard:
             page.enter_context(_shown(dashboard, endpoint, name, epoch))
-        grid = children.start(
-            "the grid simulator",
-            ["grid", f"--out={folder.absolute()}"],
-            orders,
-            lambda line: progress and progress(*map(int, line.split())),
-        )
+        grid.order(orders)
         roles: list[Child] = []
         try:
             roles.extend(children.start(*role, orders) for role in _other_roles(scenario))

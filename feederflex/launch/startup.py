@@ -11,9 +11,9 @@ from typing import Any
 ALLOCATIONS_PER_COLLECTION = 50_000
 """Python's 700 stop imports and large fleets again and again, to walk objects that are alive."""
 
-DEFERRED = "pandapower", "pandapower.plotting", "pandapower.estimation"
-"""Their __init__ imports matplotlib, scipy.stats, networkx and more, which no load flow uses and
-which take two thirds of the time. So we import pandapower's names from their own modules."""
+DEFERRED = "pandapower", "pandapower.plotting", "pandapower.estimation", "matplotlib.pyplot"
+"""Two thirds of `import pandapower` go into plots and statistics, which no load flow uses. So we
+import its names from their own modules, as in `from pandapower.run import runpp`."""
 
 
 def tune_process() -> None:
@@ -34,7 +34,7 @@ class _Finder:
 
 
 class _OnFirstUse(SourceFileLoader):
-    """Runs a package's __init__ when a name in it is missed.
+    """Runs a module, or a package's __init__, when a name in it is missed.
 
     The standard `LazyLoader` would run it as soon as one of the package's modules is imported.
     """

@@ -19,7 +19,6 @@ import pandas as pd
 from pandapower.auxiliary import ADict
 from pandapower.build_branch import _calc_tap_from_dataframe
 from pandapower.create import create_buses, create_impedances, create_shunts
-from scipy.cluster.hierarchy import DisjointSet
 
 from feederflex_base import InputError
 from feederflex_base.arrays import Complexes
@@ -156,6 +155,18 @@ def _parallel_groups(
         else:
             groups.append(([link], False))
     ideal = [link for group in between.values() for link in group if abs(link.z) < 2 * _ZERO_PU]
+    if any(link.is_rated for link in ideal):
+        _refuse_rated_loops(ideal, fused, elements, source)
+    for pair, group in between.items():
+        groups += [(group, True)] if len(pair) == 2 else [([link], False) for link in group]
+    return groups
+
+
+def _refuse_rated_loops(
+    ideal: list[_Link], fused: dict[int, int], elements: Elements, source: str
+) -> None:
+    from scipy.cluster.hierarchy import DisjointSet  # Slow to import, and seldom needed
+
     joined = DisjointSet(fused.values())
     for link in sorted(ideal, key=lambda link: link.is_rated):
         if not joined.merge(*(fused[bus] for bus in link.ends)) and link.is_rated:
@@ -164,9 +175,6 @@ def _parallel_groups(
                 "be held. Another path without impedance runs beside it, so nothing says how the "
                 "current splits. Open one path with --open, or give each its impedance."
             )
-    for pair, group in between.items():
-        groups += [(group, True)] if len(pair) == 2 else [([link], False) for link in group]
-    return groups
 
 
 def _add_detours(net: Any, detours: list[tuple[list[_Link], Any]]) -> dict[int, int]:

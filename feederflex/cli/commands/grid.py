@@ -1,6 +1,8 @@
 """`feederflex grid`"""
 
 import argparse
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -9,6 +11,7 @@ from feederflex.cli.flags.run import add_folder_flags
 
 GRACE_S = 30.0
 """Time to finish the run's folder."""
+PROGRESS_EVERY_S = 0.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +42,7 @@ def execute(args: argparse.Namespace) -> int:
         service = observe_live_run(wire, partial(rehearsal, scenario, study, folder, wire.run))
     else:
         setup = grid_setup(scenario, study, signals)
-        progress = _tell_launcher if args.supervised else None
+        progress = _progress_for_launcher() if args.supervised else None
         service = serve_grid(
             wire, setup, folder_recorder(folder, scenario, setup, wire.run, progress)
         )
@@ -50,6 +53,15 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _tell_launcher(steps: int, planned: int) -> None:
-    with suppress(BrokenPipeError):  # the launcher was killed, and the folder still needs closing
-        print(steps, planned, flush=True)
+def _progress_for_launcher() -> Callable[[int, int], None]:
+    """A line for each step would wake it a thousand times a second."""
+    due_s = 0.0
+
+    def tell(steps: int, planned: int) -> None:
+        nonlocal due_s
+        if steps == planned or time.monotonic() >= due_s:
+            due_s = time.monotonic() + PROGRESS_EVERY_S
+            with suppress(BrokenPipeError):  # it was killed, and the folder still needs closing
+                print(steps, planned, flush=True)
+
+    return tell
