@@ -18,6 +18,7 @@ from logging.handlers import BufferingHandler
 from queue import Empty, SimpleQueue
 
 from feederflex.batch.jobs import Answer, Job, Outcome, failure, reason_of
+from feederflex.launch.startup import tune_process
 from feederflex.launch.supervision import take_standard_input
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex_base import RunError, __version__
@@ -28,6 +29,7 @@ _BEST_FIRST = "certified", "undecided", "violated"
 
 
 def main() -> None:
+    tune_process()
     lines: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(take_standard_input(), lines), daemon=True).start()
     # A solver's C code may print, which must not pass for an answer.
