@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from dso.interval import Interval
-from dso.proof.enclosure import Enclosure, delivered
-from dso.proof.region import Region, dot, reactive_only
+from dso.proof.enclosure import Enclosure, delivered, unmatched_q
+from dso.proof.region import Region, reactive_only
 from dso.proof.rows import ranges, take
 from dso.proof.targets import TreeTargets
 from feederflex_base.arrays import Floats, Indices, Mask
@@ -113,10 +113,6 @@ def _with_folded(local: Region, origin: Indices, region: Region, enclosure: Encl
     The rest of their reactive power, Q - ratio · P, is enclosed apart.
     """
     tree, ratio = region.tree, region.usual_q_per_p
-    shear = np.array([[-ratio], [1.0]])
-    uneven = region.dispatch.times(region.direction[1] - ratio)
-    injected = region.without_dispatch(enclosure.v).times(shear)
-    rest = uneven + injected[0] + injected[1] - enclosure.l.times(dot(shear, region.z))
 
     def outside(values: Floats) -> Floats:
         return np.asarray(tree.child_sum(values)[origin] - local.tree.child_sum(values[origin]))
@@ -125,7 +121,7 @@ def _with_folded(local: Region, origin: Indices, region: Region, enclosure: Encl
         return Interval.between(outside(upward.lo), outside(upward.hi))
 
     p = folded(delivered(enclosure.flow, region.z, enclosure.v)[0])
-    q = folded(rest.map(tree.subtree_sum)) + uneven[origin]
+    q = folded(unmatched_q(region, enclosure.v, enclosure.l)) + region.uneven_q[origin]
     return replace(
         local,
         direction=np.array([local.direction[0], np.full(len(origin), ratio)]),

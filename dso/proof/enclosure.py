@@ -33,7 +33,7 @@ def enclose(region: Region, assumed_v: Interval) -> Enclosure:
     for _ in range(MAX_PASSES):
         flow = _sweep_back(region, v, levels)
         l = squared_current(flow, v)
-        previous, v = v, v.narrowed(voltages(region, flow, l))
+        previous, v = v, v.narrowed(voltages(region, tight_rise(region, flow, v, l)))
         if np.all(v.width >= (1 - WORTH_ANOTHER_PASS) * previous.width - 1e-12):
             break
     return Enclosure(
@@ -51,8 +51,31 @@ def voltage_rise(region: Region, flow: Interval, l: Interval) -> Interval:
     return flow.times(2 * region.z).map(both_rows) - l.times(region.z_squared)
 
 
-def voltages(region: Region, flow: Interval, l: Interval) -> Interval:
-    return voltage_rise(region, flow, l).map(region.tree.path_sum).plus(1)
+def tight_rise(region: Region, flow: Interval, v: Interval, l: Interval) -> Interval:
+    """Where DERs tie q to p, P and Q do not reach their worst ends at once. For any ratio k,
+
+    r P + x Q = (r + k x) P + x (Q - k P)
+    """
+    rise, ratio, (r, x) = voltage_rise(region, flow, l), region.usual_q_per_p, region.z
+    if ratio == 0:
+        return rise
+    # A branch's own loss comes after its flow, so it is taken out of the sum again.
+    arriving, lost = unmatched_q(region, v, l), l.times(x - ratio * r)
+    unmatched = Interval(arriving.lo + lost.hi, arriving.hi + lost.lo)
+    by_flow = flow[0].times(2 * (r + ratio * x)) + unmatched.times(2 * x)
+    return rise.narrowed(by_flow - l.times(region.z_squared))
+
+
+def unmatched_q(region: Region, v: Interval, l: Interval) -> Interval:
+    """Q - k P of what each branch delivers to its parent, with k the usual ratio of q to p."""
+    shear = np.array([[-region.usual_q_per_p], [1.0]])
+    injected = region.without_dispatch(v).times(shear)
+    by_node = region.uneven_q + injected[0] + injected[1] - l.times(dot(shear, region.z))
+    return by_node.map(region.tree.subtree_sum)
+
+
+def voltages(region: Region, rise: Interval) -> Interval:
+    return rise.map(region.tree.path_sum).plus(1)
 
 
 def delivered(flow: Interval, z: Floats, v: Interval) -> Interval:

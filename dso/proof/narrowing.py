@@ -6,7 +6,7 @@ import numpy as np
 
 from dso.interval import Interval
 from dso.proof.cases import Cases
-from dso.proof.enclosure import Enclosure, squared_current, voltages
+from dso.proof.enclosure import Enclosure, squared_current, voltage_rise, voltages
 from dso.proof.linear_bound import Expansion
 from dso.proof.region import Region, dot, reactive_only
 from feederflex_base.arrays import Floats, Indices, Mask
@@ -86,9 +86,8 @@ def _tightened(cases: Cases, region: Region, below: Interval) -> Cases:
     """Carry new knowledge of the dispatch through to the flows, currents and voltages."""
     tree, known = cases.tree, cases.enclosure
     below = known.dispatch_below.narrowed(below).narrowed(region.dispatch.map(tree.subtree_sum))
-    ratio = region.usual_q_per_p
-    from_dispatch = below.times(np.array([[1.0], [ratio]]))
-    uneven = region.dispatch.times(region.direction[1] - ratio).map(reactive_only)
+    from_dispatch = below.times(np.array([[1.0], [region.usual_q_per_p]]))
+    uneven = region.uneven_q.map(reactive_only)
     flow, v, l = known.flow, known.v, known.l
     for _ in range(PASSES):
         lost = l.times(region.z)
@@ -96,7 +95,7 @@ def _tightened(cases: Cases, region: Region, below: Interval) -> Cases:
         # A branch's own loss comes after its flow, so it is taken out of the sum again.
         flow = flow.narrowed(from_dispatch + Interval(net.lo + lost.hi, net.hi + lost.lo))
         l = l.narrowed(squared_current(flow, v))
-        v = v.narrowed(voltages(region, flow, l))
+        v = v.narrowed(voltages(region, voltage_rise(region, flow, l)))
     return replace(cases, region=region, enclosure=Enclosure(flow, v, l, below))
 
 

@@ -66,6 +66,11 @@ class Region:
     def z_squared(self) -> Floats:
         return dot(self.z, self.z)
 
+    @property
+    def uneven_q(self) -> Interval:
+        """The q of each dispatch, less what the usual ratio would give."""
+        return self.dispatch.times(self.direction[1] - self.usual_q_per_p)
+
     def affine_in_v(self, v: Interval) -> tuple[Interval, Floats]:
         """All but the dispatch, as an interval plus a slope times v, while voltages are in `v`."""
         if not self.per_root_v.any():

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dso.interval import Interval
-from dso.proof.enclosure import Enclosure, voltage_rise, voltages
+from dso.proof.enclosure import Enclosure, tight_rise, voltages
 from dso.proof.region import Region, both_rows, dot, rows_of
 from dso.targets import Targets, voltage_limits
 from feederflex_base.arrays import Floats, Mask
@@ -57,7 +57,8 @@ def assumed_voltages(feeder: Feeder) -> Interval:
 def cheap_bounds(targets: TreeTargets, region: Region, enclosure: Enclosure) -> Floats:
     """An upper bound on every target of the feeder, from the enclosure alone."""
     # Not enclosure.v: that was cut to the assumed range, which is what has to be shown.
-    swept = voltages(region, enclosure.flow, enclosure.l)[targets.node]
+    rise = tight_rise(region, enclosure.flow, enclosure.v, enclosure.l)
+    swept = voltages(region, rise)[targets.node]
     v = enclosure.v[targets.node]
     power = (enclosure.flow[:, targets.node] + v.times(targets.offset)).map(targets.counted)
     current = both_rows(power.magnitude**2) / (v.lo * targets.limit) - 1
@@ -73,7 +74,7 @@ def implied(targets: TreeTargets, region: Region, enclosure: Enclosure) -> Mask:
     v_max, v_min = targets.limit[:size], targets.limit[size : 2 * size]
     child = np.flatnonzero(~region.tree.is_root)
     parent = region.tree.parent[child]
-    rise = voltage_rise(region, enclosure.flow, enclosure.l).hi[child]
+    rise = tight_rise(region, enclosure.flow, enclosure.v, enclosure.l).hi[child]
     follows = np.zeros(len(targets), dtype=bool)
     follows[child] = v_max[parent] + rise <= v_max[child]
     follows[size + parent[v_min[child] - rise >= v_min[parent]]] = True
