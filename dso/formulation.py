@@ -35,10 +35,20 @@ class Prover(ABC):
     """No dispatch in the box takes a target above this."""
     worst: Floats
     """The most that a dispatch was found to reach: -inf before a search, inf if it has no flow."""
+    is_coarse = False
+    """Whether bounds stay well above `worst` at any effort, so that they have to steer a search."""
 
     def unproved(self, allowed: Floats | float = 0.0) -> Mask:
         """The targets not yet shown to stay below `allowed`."""
         return ~(self.bound <= allowed - ROUNDING)
+
+    def leaders(self, chosen: Mask, whole: bool = False) -> Mask:
+        """Those of the chosen that are enough to steer by: the rest tend to hold if these do."""
+        return chosen
+
+    def inherit(self, wider: "Prover") -> None:
+        """Take over what is known of a box around this one. A proof is free to ignore it."""
+        return
 
     @property
     def proved(self) -> bool:

@@ -25,6 +25,7 @@ SMALL_TREE = 400
 """Up to this many nodes a tree, each target gets them all."""
 LOSSIEST, LOSSIEST_POSITIONS = 150, 100_000
 """How many more branches a voltage target gets on a larger tree, and all of them together."""
+FORK_WHEN_WHOLE = 50
 BATCH_POSITIONS = 100_000
 
 
@@ -50,6 +51,7 @@ class TreeProver(Prover):
             self._implied = implied(self.targets, self.region, self.enclosure)
         self.worst = np.full(len(self.targets), -np.inf)
         self.batches: list[Batch] = []
+        self._open_voltages = np.count_nonzero(self.unproved() & ~self.targets.is_current)
 
     def unproved(self, allowed: Floats | float = 0.0) -> Mask:
         return super().unproved(allowed) & ~self._implied
@@ -64,6 +66,29 @@ class TreeProver(Prover):
             )
             inside = np.abs(self.assumed_v.nearest(start.v) - start.v) < ROUNDING
             return bool(solved.all() and inside.all()) and sweep_contracts(region, self.enclosure)
+
+    def leaders(self, chosen: Mask, whole: bool = False) -> Mask:
+        """Every current, and below each fork towards a DER the voltage that is nearest."""
+        tree = self.feeder.tree
+        if tree.size <= SMALL_TREE:
+            return chosen
+        forks = tree.subtree_sum(tree.by_node(self.box.nodes)) > 0
+        if whole:
+            forks &= tree.end - np.arange(tree.size) >= FORK_WHEN_WHOLE
+        leading = chosen & self.targets.is_current
+        for first in 0, tree.size:
+            numbers = first + np.flatnonzero(chosen[first : first + tree.size])
+            numbers = numbers[np.argsort(-self.bound[numbers], kind="stable")]
+            rank = np.full(tree.size, len(numbers))
+            rank[numbers - first] = np.arange(len(numbers))
+            best = tree.subtree_min(rank)[forks | tree.is_root]
+            leading[numbers[best[best < len(numbers)]]] = True
+        return leading
+
+    def inherit(self, wider: Prover) -> None:
+        if wider.feeder is self.feeder and wider.box.holds(self.box):
+            self.bound = np.fmin(self.bound, wider.bound)
+            self.worst = np.minimum(wider.worst, self.bound)
 
     def refine(
         self, chosen: Mask, goal_for: Goal, tolerance: Floats, effort: Effort, whole: bool = False
@@ -109,7 +134,7 @@ class TreeProver(Prover):
         # A folded branch may import and have the losses of its export at once. That matters to
         # voltages, and hardly to currents.
         voltages = chosen & ~is_current
-        count = min(LOSSIEST, LOSSIEST_POSITIONS // max(1, int(voltages.sum())))
+        count = min(LOSSIEST, LOSSIEST_POSITIONS // max(1, voltages.sum(), self._open_voltages))
         loss = np.sqrt(self.region.z_squared) * self.enclosure.dispatch_below.width**2
         lossiest = tree.subtree_sum(tree.by_node(np.argsort(-loss)[:count])) > 0
         return [(voltages, lossiest), (chosen & is_current, ~every)]

@@ -66,16 +66,17 @@ class Cuts:
     def __add__(self, other: Self) -> Self:
         return type(self)(np.concatenate([self.target, other.target]), self.rows.above(other.rows))
 
-    def renewed(self, fresh: Self, sizes: Floats, target_count: int, by_heading: bool) -> Self:
+    def renewed(self, fresh: Self, sizes: Floats, by_heading: Mask) -> Self:
         """Add `fresh`. An old cut stays if it asks less here, since it guards another dispatch.
 
-        With `by_heading` it also stays if it leans on other ends, however much it asks.
+        Where `by_heading`, it also stays if it leans on other ends, however much it asks.
         """
-        now = np.full(target_count, np.inf)
+        now = np.full(len(by_heading), np.inf)
         now[fresh.target] = fresh.rows @ sizes
         stays = self.rows @ sizes < now[self.target] - 1e-3
-        if by_heading and not stays.all():
-            doubled = np.flatnonzero(~stays)
-            twins = fresh.rows[np.searchsorted(fresh.target, self.target[doubled])]
+        if len(doubled := np.flatnonzero(~stays & by_heading[self.target])):
+            place = np.zeros(len(by_heading), np.intp)
+            place[fresh.target] = np.arange(len(fresh.target))
+            twins = fresh.rows[place[self.target[doubled]]]
             stays[doubled] = np.abs(self.rows[doubled].dense() - twins.dense()) @ sizes > UNLIKE
         return self.subset(stays) + fresh

@@ -12,12 +12,13 @@ import numpy as np
 from dso import voltage_window
 from dso.at_rest import AtRest
 from dso.capacities import Capacities, NodeRange, Problem
-from dso.formulation import ROUNDING, Effort, Prover
+from dso.formulation import Prover
 from dso.formulations import formulate
 from dso.search.box_sizes import BoxSizes, rounded_inward, sizes_of
 from dso.search.cuts import Cuts
+from dso.search.examination import EFFORT, Examined, Examiner
 from feederflex_base import RunError
-from feederflex_base.arrays import Floats, Indices, Mask
+from feederflex_base.arrays import Floats, Indices
 
 logger = logging.getLogger(__name__)
 
@@ -32,14 +33,8 @@ WORTH_ANOTHER_ITERATION, WORTH_IT_WHEN_SETTLING = 2e-4, 2e-3
 """The share that the next box has to promise to add."""
 FALLBACK_SCALES = (0.99, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.01, 0.0)
 GROWTH = {"log": 0.25, "equal": 1.0, "linear": 1.0}
-EFFORT = Effort(rounds=10, positions=20_000)
-EFFORT_WHEN_HELD = Effort(rounds=30, positions=100_000)
 
-# These four are shares of each limit's room.
-TOLERANCE = 2e-4
-"""Left unused, for the proof to close in."""
-NEAR = 0.1
-"""A limit that is this close steers the next box."""
+# These two are shares of each limit's room.
 LARGEST_MARGIN_STEP = 0.002
 SCOUTED_MARGIN = 0.002
 """Left unused where a proof is costly, so that the first one tends to go through."""
@@ -59,6 +54,8 @@ class _Plan:
     cuts: Cuts
     growth: Floats
     """The share by which each end may grow next: how far the cuts are trusted."""
+    wider: Examined | None = None
+    """A box around this one, whose proof leaves little to do."""
 
 
 OnRound = Callable[[], None] | None
@@ -121,10 +118,11 @@ def _for_all(
 class _Search:
     def __init__(self, rest: AtRest, ends: BoxSizes, on_round: OnRound) -> None:
         self.rest, self.ends, self.on_round = rest, ends, on_round
-        self.tolerance = np.maximum(TOLERANCE * rest.room, 1e-6)
-        self.held = rest.room == 0
-        self.margin, self.has_scout = self.tolerance, False
+        self.examiner = Examiner(rest)
+        self.margin = self.examiner.tolerance
         self.full_growth = GROWTH[ends.problem.objective]
+        self.put_off = 0
+        """How many near limits did not steer the last iteration."""
         self.history: list[tuple[float, float]] = []
 
     def run(self, warm_start: Capacities | None) -> tuple[float, Capacities]:
@@ -137,62 +135,52 @@ class _Search:
         growth = np.full(len(reach), self.full_growth)
         no_cuts = Cuts.none(ends.problem.nodes)
         plan = self._scouted(_Plan(ends.allocate(no_cuts, reach), no_cuts, growth))
-        best: _Plan | None = None
-        for _ in range(MAX_ITERATIONS):
-            prover = self._examine(plan)
-            following = self._next_plan(plan, prover)
-            if prover.proved and (best is None or self._gain(best, plan) > 0):
-                best, near = replace(following, sizes=plan.sizes), self._near(prover)
-            worth = WORTH_IT_WHEN_SETTLING if self._overtime(plan) else WORTH_ANOTHER_ITERATION
-            if best and self._gain(best, following) < worth:
-                break
+        best: tuple[_Plan, Examined] | None = None
+        for left in reversed(range(MAX_ITERATIONS)):
+            examined = self._examine(plan)
+            following = self._next_plan(plan, examined)
+            if examined.is_promising and (best is None or self._gain(best[0], plan) > 0):
+                best = replace(following, sizes=plan.sizes), examined
+            if best and (self._gain(best[0], following) < self._worth(plan) or not left):
+                plan, examined = best[0], self.examiner.complete(best[1])
+                if examined.prover.proved:
+                    return self._published(plan, examined.prover)
+                best, following = None, self._next_plan(plan, examined)
             plan = following
-        return self._published(best, near) if best else self._fall_back(plan)
+        return self._fall_back(plan)
 
     def _scouted(self, plan: _Plan) -> _Plan:
         """Let the box settle against its worst dispatches first, where the model offers that."""
         for _ in range(FREE_ITERATIONS):
             if (scout := formulate(self.rest.feeder).scout(self.ends.box(plan.sizes))) is None:
                 break
-            self.has_scout = True
+            self.examiner.has_scout = True
             self.margin = np.maximum(self.margin, SCOUTED_MARGIN * self.rest.room)
-            self._examine(plan, scout)
+            examined = self._examine(plan, scout)
             self.history.clear()  # only proofs count as iterations
-            before, plan = plan, self._next_plan(plan, scout)
+            before, plan = plan, self._next_plan(plan, examined)
             if not scout.unproved().any() and self._gain(before, plan) < WORTH_IT_WHEN_SETTLING / 2:
                 return replace(plan, sizes=before.sizes)
         return plan
 
-    def _examine(self, plan: _Plan, prover: Prover | None = None) -> Prover:
+    def _examine(self, plan: _Plan, prover: Prover | None = None) -> Examined:
         prover = prover or formulate(self.rest.feeder).prover(self.ends.box(plan.sizes))
-        chosen, held = prover.unproved(-NEAR * self.rest.room), self.held
-        # A cut from far away can bind where its limit does not.
-        chosen[plan.cuts.target[plan.cuts.rows @ plan.sizes > 0.99]] = True
-        prover.refine(chosen & ~held, self._goal, self.tolerance, EFFORT)
-        # A held limit has no room to spare for what folding gives away.
-        prover.refine(chosen & held, self._goal, self.tolerance, EFFORT_WHEN_HELD, whole=True)
+        if plan.wider:
+            examined = self.examiner.examine_inside(prover, plan.wider)
+        else:
+            binding = plan.cuts.target[plan.cuts.rows @ plan.sizes > 0.99]
+            examined = self.examiner.examine(prover, binding)
+        self.put_off = int(np.count_nonzero(examined.put_off))
         totals = float(prover.box.p.lo.sum()), float(prover.box.p.hi.sum())
         self.history.append(totals)
         if self.on_round:
             self.on_round()
-        logger.debug(
-            "%.6f to %.6f MW: %d limits unproved", *totals, np.count_nonzero(prover.unproved())
-        )
-        return prover
+        logger.debug("%.6f to %.6f MW: %d limits missed", *totals, examined.missed.sum())
+        return examined
 
-    def _near(self, prover: Prover) -> Mask:
-        """The targets that a dispatch takes close to their limits, and not a loose bound alone."""
-        return np.asarray(prover.worst > -NEAR * self.rest.room - 10 * self.tolerance)
-
-    def _goal(self, worst: Floats, numbers: Indices) -> Floats:
-        """A bound has to be tight only near its limit, and to prove the limit where it is kept."""
-        if self.has_scout:
-            return np.where(worst < -2 * ROUNDING, -ROUNDING, np.inf)
-        goal = worst + np.maximum(self.tolerance[numbers], np.abs(worst) / 2)
-        return np.where(worst < -2 * ROUNDING, np.minimum(goal, -ROUNDING), goal)
-
-    def _next_plan(self, plan: _Plan, prover: Prover) -> _Plan:
-        refined, unproved = prover.worst > -np.inf, prover.unproved()
+    def _next_plan(self, plan: _Plan, examined: Examined) -> _Plan:
+        prover, examiner = examined.prover, self.examiner
+        refined, unproved = (prover.worst > -np.inf) & ~examined.put_off, examined.missed
         is_unbounded = np.isposinf(prover.bound).all()
         bound = 0.0 if is_unbounded else prover.bound[refined]
         if not np.isfinite(prover.worst[refined] + bound).all():
@@ -204,14 +192,18 @@ class _Search:
         overtime = self._overtime(plan)
         if overtime:
             missed_by = np.minimum(2 * prover.bound, LARGEST_MARGIN_STEP * self.rest.room)
-            self.margin = self.margin + np.where(unproved, self.tolerance + missed_by, 0)
+            self.margin = self.margin + np.where(unproved, examiner.tolerance + missed_by, 0)
 
         # Where a bound fell short of its goal, it is the proof that binds, and not the search.
         with np.errstate(invalid="ignore"):
-            fell_short = refined & (prover.bound > self._goal(prover.worst, prover.targets.number))
+            fell_short = refined & (
+                prover.bound > examiner.goal(prover.worst, prover.targets.number)
+            )
+        fell_short |= refined & prover.is_coarse
         values = np.where(fell_short, prover.bound, prover.worst) + self.margin
-        fresh, too_flat = Cuts.at(prover, plan.sizes, values, self.held)
-        cuts = plan.cuts.renewed(fresh, plan.sizes, len(values), self.has_scout)
+        values[examined.put_off] = -np.inf
+        fresh, too_flat = Cuts.at(prover, plan.sizes, values, examiner.held)
+        cuts = plan.cuts.renewed(fresh, plan.sizes, examiner.held | examiner.has_scout)
         if len(too_flat := too_flat[unproved[too_flat]]):
             cuts += self._cuts_at_rest(too_flat)
         growth = plan.growth * (overtime <= SETTLING_ITERATIONS)
@@ -223,35 +215,45 @@ class _Search:
             self.ends.cap_below(plan.sizes)  # the cuts do not explain what is left unproved
             return self._scaled(plan, 0.7)
         trust = np.where(sizes >= rounded_inward(reach), SPEED_UP, SLOW_DOWN) if overtime else 1.0
-        return _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
+        following = _Plan(sizes, cuts, np.minimum(trust * plan.growth, self.full_growth))
+        worth = self._worth(plan)
+        if self.put_off and unproved.any() and abs(self._gain(plan, following)) < worth:
+            inside = replace(following, sizes=self.ends.allocate(cuts, plan.sizes), wider=examined)
+            return inside if self._gain(inside, following) < worth else following
+        return following
+
+    def _worth(self, plan: _Plan) -> float:
+        return WORTH_IT_WHEN_SETTLING if self._overtime(plan) else WORTH_ANOTHER_ITERATION
 
     def _overtime(self, plan: _Plan) -> int:
         """The iterations done beyond the free ones."""
-        free = FREE_WITH_MANY_CUTS if len(plan.cuts.rows) > MANY_CUTS else FREE_ITERATIONS
-        return max(0, len(self.history) - (0 if self.has_scout else free))
+        is_crowded = len(plan.cuts.rows) + self.put_off > MANY_CUTS
+        free = FREE_WITH_MANY_CUTS if is_crowded else FREE_ITERATIONS
+        return max(0, len(self.history) - (0 if self.examiner.has_scout else free))
 
     def _cuts_at_rest(self, numbers: Indices) -> Cuts:
         """Tangents at the empty box. A worst dispatch inside a box does not move with its ends."""
-        nothing, rest = np.zeros(len(self.ends.guess)), self.rest
+        nothing, rest, examiner = np.zeros(len(self.ends.guess)), self.rest, self.examiner
         prover = formulate(rest.feeder).prover(self.ends.box(nothing))
         chosen = np.isin(prover.targets.number, numbers)
-        prover.refine(chosen, self._goal, self.tolerance, EFFORT)
+        prover.refine(chosen, examiner.goal, examiner.tolerance, EFFORT)
         values = np.where(chosen, self.margin - rest.room, np.inf)
-        return Cuts.at(prover, nothing, values, self.held)[0]
+        return Cuts.at(prover, nothing, values, examiner.held)[0]
 
     def _gain(self, old: _Plan, new: _Plan) -> float:
         return self.ends.score(new.sizes) - self.ends.score(old.sizes)
 
     def _scaled(self, plan: _Plan, scale: float) -> _Plan:
-        return replace(plan, sizes=rounded_inward(scale * plan.sizes))
+        return replace(plan, sizes=rounded_inward(scale * plan.sizes), wider=None)
 
     def _fall_back(self, plan: _Plan) -> tuple[float, Capacities]:
         for scale in FALLBACK_SCALES:
             smaller = self._scaled(plan, scale)
-            if (prover := self._examine(smaller)).proved:
+            examined = self._examine(smaller)
+            if examined.is_promising and self.examiner.complete(examined).prover.proved:
                 return self._published(
                     smaller,
-                    self._near(prover),
+                    examined.prover,
                     f"the search for the best box did not settle. These ranges are {scale:.0%} of "
                     "its last one: they are proved, but larger ones may be safe too.",
                 )
@@ -260,7 +262,7 @@ class _Search:
             "collapse."
         )
 
-    def _published(self, plan: _Plan, near: Mask, *notes: str) -> tuple[float, Capacities]:
-        nodes = self.ends.ranges(plan.sizes, plan.cuts, near)
+    def _published(self, plan: _Plan, prover: Prover, *notes: str) -> tuple[float, Capacities]:
+        nodes = self.ends.ranges(plan.sizes, plan.cuts, self.examiner.near(prover))
         capacities = Capacities(nodes, "certified", True, notes, tuple(self.history))
         return self.ends.score(plan.sizes), capacities

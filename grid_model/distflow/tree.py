@@ -53,6 +53,11 @@ class Tree:
         sums -= running[..., :-1]
         return sums
 
+    def subtree_min(self, values: Indices) -> Indices:
+        """The least of each node and all below it. This takes O(N · depth)."""
+        slices = np.column_stack([np.arange(self.size), self.end]).ravel()
+        return np.minimum.reduceat(np.append(values, 0), slices)[::2]
+
     def path_sum(self, values: Floats) -> Floats:
         """Sum over each node and all above it."""
         changes = values - self._scatter(self.end, values)
