@@ -17,12 +17,15 @@ from dso.port_proof.bends import Bend, Lines
 from dso.port_proof.gains import Gains
 from dso.port_proof.region import Region
 from dso.port_proof.space import Space
+from dso.port_proof.untracked import Untracked
 from feederflex_base.arrays import Complexes, Floats, Indices
 from grid_model.ports.flow import Jacobian, scaled
 from grid_model.ports.linear import dense
 
 TRACKED_WORK = 2_000_000
 """Ports times the square of the tracked parameters: the work that each target's bound takes."""
+WORTH_TRACKING = 0.5
+"""The share of all the DERs' and settings' effect that the tracked ones need, to repay the work."""
 WIDENINGS, WIDER = 40, 1.02
 NARROWINGS, WORTH_NARROWING = 12, 0.9
 EXPECTED_REACH = 1.5
@@ -46,7 +49,7 @@ class Enclosure:
     law_error: Floats
     """The size of η, which is what the law adds to its line."""
     disturbance: Floats
-    """The size of the currents that cause ε, again without those parameters' own."""
+    """The size of the currents that cause ε, without those or any parameter's own current."""
 
 
 class Cell:
@@ -56,9 +59,11 @@ class Cell:
         self.space, self.region, system = space, region, space.system
         self.x, self.half = region.x, region.x.width / 2
         self.tracked = self._largest_parameters()
-        self.point = region.centre(self.tracked)
-        self.lean: Floats = (self.point - self.x.middle)[self.tracked] / self.half[self.tracked]
-        """|δx| is at most  half - lean · (x - its middle),  which is its chord."""
+        self.others: Indices = np.setdiff1d(np.flatnonzero(self.half), self.tracked)
+        self.is_crowded = not len(self.tracked) and bool(self.half[: space.ders].any())
+        """With so many DERs that none is worth tracking, or splitting."""
+        leans = self.others[: len(self.others) * region.is_cut]
+        self.point = region.centre(self.tracked, leans, self._effects(leans))
         reach = parent._reach_in(region, self.point) if parent else np.zeros(system.size)
         self.power = space.power(self.point)
         V = system.ports.solve(self.power, parent.jacobian if parent else system.reference)
@@ -92,16 +97,24 @@ class Cell:
 
     def reach(self, found: Enclosure, rows: Indices | None = None) -> Floats:
         """The most that ε can be, in each u or in these entries of z."""
+        first = self.untracked.in_ports if rows is None else self.untracked.reach(rows)
+        return first + self.further_reach(found, rows)
+
+    def further_reach(self, found: Enclosure, rows: Indices | None = None) -> Floats:
+        """As `reach`, without what is linear in the untracked parameters."""
         own = self.own_swing * (found.radius / (self.size * found.magnitude.lo))
         moved = self.gains.forward(np.vstack([found.disturbance, own]), rows)
-        leaning = self.region.span(self.tracked, -self.lean[:, None] * moved[1:]).hi
-        return np.asarray(moved[0] + self.half[self.tracked] @ moved[1:] + leaning)
+        return np.asarray(moved[0] + self.region.far(self.tracked, self.point, moved[1:]))
 
     def z(self, rows: Indices) -> Complexes:
-        return np.asarray(self.space.system.watched[rows] @ self.jacobian.V)
+        return self.space.system.z(self.jacobian.V, rows)
 
     def z_per_x(self, rows: Indices) -> Complexes:
-        return np.asarray(self.space.system.watched[rows] @ self.V_per_x.T).T
+        return self.space.system.z(self.V_per_x, rows)
+
+    def _effects(self, parameters: Indices) -> Floats:
+        """How far a unit of each moves all the ports."""
+        return self.space.effects[parameters] if len(parameters) else np.empty(0)
 
     def _reach_in(self, region: Region, point: Floats) -> Floats:
         """How far each |u| gets from its value at `point`, in a part of this cell."""
@@ -113,16 +126,15 @@ class Cell:
         space, known = self.space, parent.enclosure
         self.gains: Gains = parent.gains if known else space.system.gains_for(self.jacobian)
         self.mismatch = self.gains.mismatch(self.jacobian)
-        far = self.x.plus(-self.point).magnitude
-        self.power_radius: Floats = space.size_per_x @ far
-        far[self.tracked] = 0
-        largest_g = np.abs(self.lines.g).max(axis=0)
-        self._other_power = (space.size_per_x @ far) * largest_g
+        self.power_radius: Floats = space.size_per_x @ self.x.plus(-self.point).magnitude
+        self.largest_g: Floats = np.abs(self.lines.g).max(axis=0)
+        there = self.u, self.lines.g
+        self.untracked = Untracked(space, self.region, self.point, self.others, self.gains, there)
         self._radial, _, self.linear_radius = self.spans(self.S * np.conj(self.u) / self.size)
         self.linear_swing: Floats = np.abs(self.jacobian.b) * self.size * self.linear_radius
         if len(steered := space.system.ports.steered):
             self.linear_swing[steered] += self.spans(self._y_per_x[:, len(self.u) :])[2]
-        self.own_swing: Floats = dense(space.size_per_x[:, self.tracked]).T * largest_g
+        self.own_swing: Floats = dense(space.size_per_x[:, self.tracked]).T * self.largest_g
         """For each unit of a tracked parameter's |δx|."""
         self._known_magnitude = known.magnitude if known else None
         self.enclosure = self._inherited(parent, known.e) if known else self._invariant()
@@ -132,16 +144,18 @@ class Cell:
         free, most = np.flatnonzero(half), isqrt(TRACKED_WORK // system.size)
         if len(free) <= most:
             return free
-        effect = system.gains.backward(np.ones(system.size)) @ self.space.size_per_x
-        return np.sort(np.argsort(-half * effect[: len(half)])[:most])
+        effect = half * self.space.effects[: len(half)]
+        largest = np.sort(np.argsort(-effect)[:most])
+        return largest if effect[largest].sum() > WORTH_TRACKING * effect.sum() else largest[:0]
 
     def _invariant(self) -> Enclosure | None:
         """Discs that the fixed-point map takes into themselves, so that they hold a solution."""
         e = least_radii(self._mapped, np.zeros(len(self.jacobian.y)))
-        return None if e is None else self._given(e)
+        found = None if e is None else self._given(e)
+        return self._narrowed(found) if found and self.untracked.has_directions else found
 
     def _inherited(self, parent: "Cell", e: Floats) -> Enclosure | None:
-        """Discs around each solution of the parent's. The map loses none, and never widens them."""
+        """Discs around each solution of the parent's."""
         middle, both = self.x.middle, np.union1d(parent.tracked, self.tracked)
         difference = np.zeros((len(both), len(e)), np.complex128)
         at_middle = np.zeros(len(e), np.complex128)
@@ -151,14 +165,33 @@ class Cell:
                 cell.jacobian.y + (middle - cell.point)[cell.tracked] @ cell._y_per_x
             )
         found = self._given(e + np.abs(at_middle) + self.half[both] @ np.abs(difference))
-        for _ in range(NARROWINGS):
-            if found is None:
+        return self._narrowed(found) if found else None
+
+    def _narrowed(self, found: Enclosure) -> Enclosure | None:
+        """The map loses no solution, so each radius may take the smaller of its two values."""
+        at_knees, along = self._at_knees(found), self._radial.plus(self.size)
+        if len(at_knees):
+            along = along[at_knees] + self.untracked.along_ports(at_knees)
+        for narrowings in range(NARROWINGS):
+            further = self.further_reach(found)
+            e = np.minimum(found.e, self.untracked.in_ports + further)
+            if not e.sum() < WORTH_NARROWING * found.e.sum() and (narrowings or not len(at_knees)):
                 break
-            e = np.minimum(found.e, self.reach(found))
-            if not e.sum() < WORTH_NARROWING * found.e.sum():
-                break
-            found = self._given(e)
+            if len(at_knees):
+                lo, hi = found.magnitude.lo.copy(), found.magnitude.hi.copy()
+                lo[at_knees] = along.lo - further[at_knees]
+                hi[at_knees] = np.hypot(along.magnitude + further[at_knees], found.radius[at_knees])
+                self._known_magnitude = found.magnitude.narrowed(Interval(lo, hi))
+            if (narrower := self._given(e)) is None:
+                return None
+            found = narrower
         return found
+
+    def _at_knees(self, found: Enclosure) -> Indices:
+        """The ports where it pays to tell a change of size from one of angle."""
+        knees, v = self.space.system.ports.laws.knees, found.magnitude.map(np.square)
+        reached = ((v.lo <= knees) & (knees <= v.hi)).any(axis=0)
+        return np.flatnonzero(reached & self.untracked.has_directions)
 
     def _mapped(self, e: Floats) -> Floats | None:
         found = self._given(e)
@@ -176,10 +209,10 @@ class Cell:
         bend = self.lines.bend(magnitude.map(np.square))
         law_error = np.abs(scaled(self.power, bend.stray.magnitude))
         law_error += self.power_radius * bend.change.max(axis=0)
-        swing = self.linear_swing + np.abs(self.jacobian.b) * size * e + self._other_power
+        swing = self.linear_swing + np.abs(self.jacobian.b) * size * e + self.untracked.swing
         swing += ports.at_steered(radii)
         remainder = (radius * swing / size + law_error) / magnitude.lo
-        disturbance = mismatched + self._other_power / size + remainder
+        disturbance = mismatched + remainder
         return Enclosure(radii, radius, magnitude, bend, swing, law_error, disturbance)
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dso.interval import Interval
 from dso.port_proof.cell import Cell, Enclosure, least_radii
 from dso.port_proof.gains import in_parts
 from feederflex_base.arrays import Complexes, Floats, Indices, Mask
@@ -31,7 +32,7 @@ class Plane:
 
 def rough_bounds(cell: Cell, numbers: Indices) -> Floats:
     """From the enclosure alone, with no adjoint."""
-    parts = in_parts(len(numbers), len(cell.u))
+    parts = in_parts(len(numbers), len(cell.tracked) + len(cell.others) // 8)
     return np.concatenate([_rough_bounds(cell, numbers[part]) for part in parts])
 
 
@@ -43,12 +44,20 @@ def _rough_bounds(cell: Cell, numbers: Indices) -> Floats:
     own = np.where(is_current, 1, np.exp(-1j * np.angle(z)))
     along, across, _ = cell.spans(per_x * own)
     along, across = along.plus((z * own).real), across.plus((z * own).imag)
-    e = cell.reach(cell.enclosure, rows)
-    counted = np.where(is_current, np.maximum(along.hi, 0), along.magnitude)
-    largest = np.hypot(counted, across.magnitude) + e
-    size = np.where(weight > 0, largest, np.maximum(along.lo - e, 0))
+    first, further = cell.untracked.reach(rows), cell.further_reach(cell.enclosure, rows)
+    e = first + further
+
+    def sizes(along: Interval, across: Floats, e: Floats) -> Floats:
+        counted = np.where(is_current, np.maximum(along.hi, 0), along.magnitude)
+        size = np.where(weight > 0, np.hypot(counted, across) + e, np.maximum(along.lo - e, 0))
+        return np.asarray(weight * size**2)
+
+    bound = sizes(along, across.magnitude, e)
+    if cell.untracked.has_directions and not cell.region.is_cut:
+        along += cell.untracked.along_watched(rows, space.turned(own, numbers), first)
+        bound = np.minimum(bound, sizes(along, across.magnitude + first, further))
     tilted = cell.x[space.settings].largest(space.tilt[numbers]).sum(axis=1)
-    return np.asarray(weight * size**2 + offset + tilted)
+    return np.asarray(bound + offset + tilted)
 
 
 class Expansion:
@@ -94,19 +103,21 @@ class Expansion:
         value = self._value + self._gradient @ shift + moved @ shift[tracked]
         linear, curvature = slope[:, tracked] + 2 * moved * half, curvature * np.outer(half, half)
         slope[:, tracked] = 0
-        value += np.abs(slope).sum(axis=1)
         rise, corner, _ = _best_corner(linear, curvature)
+        expected = value + np.abs(slope).sum(axis=1) + rise
         side = np.sign(self._gradient)
         side[:, tracked] = corner
         guess = cell.x.best_end(side)
         if not found:
-            return Plane(value + np.inf, guess, value + rise, slope, slope)
+            return Plane(value + np.inf, guess, expected, slope, slope)
 
         rest, per_distance = self._remainder(found)
-        top, falls = _plane_above(linear - per_distance * cell.lean * half, curvature)
+        slope -= per_distance * (cell.region.lean(cell.point) * cell.half)
+        top, falls = _plane_above(linear + slope[:, tracked], curvature)
+        slope[:, tracked] = 0
+        top += value + rest + per_distance @ cell.half + np.abs(slope).sum(axis=1)
         slope[:, tracked] = falls
-        top += value + rest + per_distance @ half
-        return Plane(top, guess, value + rise, slope, self._looseness(found))
+        return Plane(top, guess, expected, slope, self._looseness(found))
 
     def gradients(self, points: Floats) -> Floats:
         """Of each target at a point of its own, to the second order. They only steer."""
@@ -121,6 +132,7 @@ class Expansion:
         gradient = self._gradient[chosen]
         if (
             found is None
+            or not len(chosen)
             or len(cell.jacobian.ports.steered)
             or not np.isfinite(found.bend.slope_change).all()
         ):
@@ -128,7 +140,7 @@ class Expansion:
         gains, size, lowest = cell.gains, self._size[chosen], found.magnitude.lo
         drift = _derivative_change(cell, found)
         per_z = 2 * np.abs(self._weight) * (self._linear_radius + self._e)
-        first = per_z[chosen, None] * gains.of_watched[self._rows[chosen]]
+        first = per_z[chosen, None] * gains.of_watched(self._rows[chosen])
         first += gains.backward(drift * size)
         error = least_radii(
             lambda error: first + gains.backward((drift + cell.mismatch) * error), first
@@ -154,12 +166,13 @@ class Expansion:
         return np.asarray(total)
 
     def _remainder(self, found: Enclosure) -> tuple[Floats, Floats]:
-        """A part that is fixed, and one for each unit of a tracked parameter's |δx|."""
+        """A part that is fixed, and one for each unit of each parameter's |δx|."""
         cell, bend, lowest = self._cell, found.bend, found.magnitude.lo
         per_swing = (
             found.e[: len(lowest)] + found.radius * cell.linear_radius / cell.size
         ) / lowest
-        beyond = found.radius * (found.swing - cell.linear_swing + found.law_error) / lowest
+        swing = np.maximum(found.swing - cell.linear_swing - cell.untracked.swing, 0)
+        beyond = found.radius * (swing + found.law_error) / lowest
         beyond += per_swing * cell.linear_swing + cell.power_radius * bend.change.max(axis=0)
         total = self._size @ (beyond / cell.size)
         # What a law adds to its line has a known direction, and often a known sign.
@@ -167,7 +180,12 @@ class Expansion:
         total += bend.stray[0].largest(per_power.real * cell.power.real).sum(axis=1)
         total += bend.stray[1].largest(-per_power.imag * cell.power.imag).sum(axis=1)
         own = 2 * np.abs(self._weight) * self._linear_radius + np.maximum(self._weight, 0) * self._e
-        return total + own * self._e, (self._size * per_swing / cell.size) @ cell.own_swing.T
+        per_distance = np.zeros((len(total), len(cell.half)))
+        if len(cell.others):
+            per_port = found.radius * cell.largest_g / (lowest * cell.size)
+            per_distance = (self._size * per_port) @ cell.space.size_per_x
+        per_distance[:, cell.tracked] = (self._size * per_swing / cell.size) @ cell.own_swing.T
+        return total + own * self._e, per_distance
 
     def _looseness(self, found: Enclosure) -> Floats:
         cell = self._cell

@@ -6,7 +6,7 @@ import numpy as np
 
 from dso.box import Box
 from dso.port_proof.prover import PortProver
-from dso.port_proof.scout import Scout, linear_rates, per_mw
+from dso.port_proof.scout import Scout
 from dso.port_proof.space import Space
 from feederflex_base.arrays import Floats
 from grid_model.ports.circuit import PortModel
@@ -55,11 +55,8 @@ def _fullest_rows(space: Space, jacobian: Jacobian) -> Floats:
     system, targets = space.system, space.targets
     least = np.where(targets.is_current, LEAST_RATING_SHARE * np.sqrt(targets.limit), LEAST_ROOM_PU)
 
-    def fullest(rows: Floats) -> Floats:
-        return np.asarray(rows[np.unique(rows.argmax(axis=0))])
-
-    rows = np.empty((0, 2 * space.ders))
-    for own, room, rates in linear_rates(space, jacobian, targets.number):
-        rows = fullest(np.vstack([rows, rates / np.maximum(room, least[own])[:, None]]))
-    shifts = np.abs(system.ports.rows[-len(system.der_of) :] @ per_mw(space, jacobian).T)
-    return np.vstack([rows, fullest(np.kron(np.eye(2), shifts / LARGEST_SHIFT_PU))])
+    rates = system.rates_for(jacobian, space.per_mw)
+    weights = targets.sign / np.maximum(space.rooms(jacobian.V, targets.number), least)
+    first = np.unique(rates.fullest(space.row, weights))
+    shifts = rates.shifts[np.unique(rates.shifts.argmax(axis=0))] / LARGEST_SHIFT_PU
+    return np.vstack([rates.of_ends(space.row[first], weights[first]), np.kron(np.eye(2), shifts)])

@@ -12,7 +12,7 @@ from dso.port_proof.cell import Cell
 from dso.port_proof.expansion import Expansion, Plane, rough_bounds
 from dso.port_proof.region import Region
 from dso.port_proof.scout import Finder
-from dso.port_proof.tasks import Doubts, Task, halves, tasks_for
+from dso.port_proof.tasks import Doubts, Task, halves, tasks_for, worth_cutting
 from feederflex_base.arrays import Floats, Indices, Mask
 from grid_model.model import DivergedError
 from grid_model.ports.circuit import PortModel
@@ -21,6 +21,7 @@ CELLS_A_ROUND = 30
 """With more for a small network, by the effort's positions."""
 LEAST_POSITIONS = 400
 """A cell costs as much as one with so many voltages, however small the network."""
+SLOW_PROGRESS = 0.75
 MOST_FAILED_ROOTS = 15
 WIDEST_STEERED_ROOT = 0.02
 """Wider discs can barely hold themselves, and no smaller cell then narrows them."""
@@ -30,6 +31,7 @@ class PortProver(Finder):
     def __init__(self, feeder: PortModel, box: Box) -> None:
         super().__init__(feeder, box)
         self._roots: list[Cell] = []
+        self.is_coarse = bool(self._centre and self._centre.is_crowded)
         with np.errstate(all="ignore"), suppress(DivergedError):
             if self._centre and (roots := _covering(self._centre)):
                 self._roots = roots
@@ -64,6 +66,15 @@ class PortProver(Finder):
         for task in tasks:
             self._settle(task.numbers, task.bound)
         self.bound[numbers] = np.fmin(self.bound[numbers], self._settled[numbers])
+
+    def _rates(self, numbers: Indices) -> Floats:
+        """A coarse bound's excess over the worst value grows as the square of the box."""
+        if not self.is_coarse:
+            return super()._rates(numbers)
+        space = self._space
+        shares = space.effects[: space.ders] / (space.effects @ space.x.width / 2)
+        excess = np.nan_to_num((self.bound - self.worst)[numbers], posinf=0).clip(0)
+        return super()._rates(numbers) + np.outer(excess, np.tile(shares, 2))
 
     def _carry_out(self, task: Task, still: Mask) -> list[Task]:
         numbers, bound = task.numbers[still], task.bound[still]
@@ -106,14 +117,26 @@ class PortProver(Finder):
         distance = slack[:, None] / np.abs(slope)
         distance = np.where(distance < 2, distance, 2.0)
         # Where a slope keeps its sign, the largest value lies at that end.
-        sure = expansion.sure_signs(still)
+        left = slack / (before[still] - goal)
+        if cell.is_crowded:
+            # The plane's cut is the cheap way on. Sure signs are the last, since no split helps.
+            left = np.minimum(left, SLOW_PROGRESS) if cell in self._roots else left
+            sure, slow = np.zeros_like(slope), np.flatnonzero(~(left <= SLOW_PROGRESS))
+            sure[slow] = expansion.sure_signs(still[slow])
+            left *= 1 - np.abs(sure) @ cell.half / cell.half.sum()
+        else:
+            sure = expansion.sure_signs(still)
         distance, rising = np.where(sure, 0.0, distance), np.where(sure, sure, slope) > 0
         length = distance * cell.half
         lo = np.where(rising & (distance < 2), x.nearest(x.hi - length), x.lo)
         hi = np.where(~rising & (distance < 2), x.nearest(x.lo + length), x.hi)
         urgency = (bound - goal) / self._tolerance[numbers]
-        left = slack / (before[still] - goal)
-        return Doubts(numbers, bound, urgency, lo, hi, slope, slack, left, plane.looseness[still])
+        found = Doubts(numbers, bound, urgency, lo, hi, slope, slack, left, plane.looseness[still])
+        if not cell.is_crowded:
+            return found
+        found, hopeful = worth_cutting(cell, found)
+        self._settle(numbers[~hopeful], bound[~hopeful])
+        return Doubts(*(each[hopeful] for each in found))
 
     def _still_open(self, numbers: Indices, bound: Floats) -> Mask:
         still = ~(bound <= self._goal_for(self.worst[numbers], numbers))

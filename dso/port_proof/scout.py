@@ -14,11 +14,9 @@ from dso.port_proof.gains import in_parts
 from dso.port_proof.region import Region
 from dso.port_proof.space import Space
 from dso.slopes import Slopes
-from feederflex_base.arrays import Complexes, Floats, Indices, Mask
+from feederflex_base.arrays import Floats, Indices, Mask
 from grid_model.model import DivergedError
 from grid_model.ports.circuit import PortModel
-from grid_model.ports.flow import Jacobian
-from grid_model.ports.linear import dense
 
 FLIPPED, NEIGHBOUR_WORK = 6, 60_000
 """Parameters that are tried at their other ends, and those points times the unknowns."""
@@ -70,15 +68,17 @@ class Finder(Prover):
         numbers = np.array([n for n in sorted(self._gradients) if chosen[n]], np.intp)
         overloaded = self.targets.is_current[numbers] & (self.worst[numbers] > 0)
         self._measure_gradients(numbers[overloaded | bool(len(self._space.system.ports.steered))])
-        gradients = np.array([self._gradients[n] for n in numbers]).reshape(-1, self._space.ders)
-        rows = np.maximum(np.hstack([-gradients, gradients]), 0)
-        return numbers, Slopes.of(rows, self.box.nodes)
+        return numbers, Slopes.of(self._rates(numbers), self.box.nodes)
 
     def witness(self, number: int) -> tuple[Floats, Floats]:
         x, space = self._points[self._point_of[number]], self._space
         loads = np.zeros(2 * len(self.feeder.spread))
         loads[space.uncertain] = x[space.settings.stop :]
         return x[: space.ders], loads.reshape(2, -1)
+
+    def _rates(self, numbers: Indices) -> Floats:
+        gradients = np.array([self._gradients[n] for n in numbers]).reshape(-1, self._space.ders)
+        return np.asarray(np.maximum(np.hstack([-gradients, gradients]), 0))
 
     def _leaders(self, tolerance: Floats) -> tuple[Indices, Floats]:
         """For each worst point, the target that it takes nearest to its limit, and the point."""
@@ -164,28 +164,6 @@ class Scout(Finder):
         self.bound[chosen] = self.worst[chosen]
 
 
-def per_mw(space: Space, jacobian: Jacobian) -> Complexes:
-    """How V moves with each DER."""
-    return jacobian.response(np.conj(dense(space.per_x[:, : space.ders]).T / jacobian.u))
-
-
-def linear_rates(
-    space: Space, jacobian: Jacobian, numbers: Indices
-) -> Iterator[tuple[Indices, Floats, Floats]]:
-    """Part by part: targets, the room of their z, and how much of it each MW of each end takes."""
-    targets, watched = space.targets, space.system.watched
-    V_per_mw = per_mw(space, jacobian)
-    for part in in_parts(len(numbers), 4 * space.ders):
-        own = numbers[part]
-        rows, is_current = watched[space.row[own]], targets.is_current[own]
-        z, change = (space.turned((rows @ V.T).T, own) for V in (jacobian.V, V_per_mw))
-        along = np.where(is_current, 1, targets.sign[own] * np.exp(-1j * np.angle(z)))
-        limit = np.sqrt(np.maximum(targets.limit[own] - is_current * z.imag**2, 0))
-        room = np.where(is_current, limit, targets.sign[own] * limit) - (along * z).real
-        rates = (along * change).real.T
-        yield own, room, np.maximum(np.hstack([-rates, rates]), 0)
-
-
 def _neighbours(centre: Cell, points: Floats) -> Floats:
     """The first of these points, each with one of the largest parameters at its other end."""
     reach = centre.half[centre.tracked] * np.abs(centre.S).max(axis=1, initial=0)
@@ -199,13 +177,11 @@ def _neighbours(centre: Cell, points: Floats) -> Floats:
 def _first_met(centre: Cell, numbers: Indices) -> Indices:
     """For each end, the target that holds it back most, on the linear model at the centre."""
     space = centre.space
-    half, middle = (np.tile(x[: space.ders], 2) for x in (centre.half, centre.x.middle))
-    middle[: space.ders] *= -1
-    best, first = np.full(len(half), -np.inf), np.full(len(half), numbers[0])
-    for own, room, rates in linear_rates(space, centre.jacobian, numbers):
-        at_zero = np.maximum(room + rates @ middle, 1e-9)
-        fullness = np.maximum(rates @ (half + middle), 1e-9) / at_zero
-        hold = np.log(rates) + (FULLNESS_POWER * np.log(fullness) - np.log(at_zero))[:, None]
-        first = np.where(hold.max(axis=0) > best, own[hold.argmax(axis=0)], first)
-        best = np.maximum(best, hold.max(axis=0))
-    return np.unique(first)
+    half, middle = centre.half[: space.ders], centre.x.middle[: space.ders]
+    rates = space.system.rates_for(centre.jacobian, space.per_mw)
+    rows, sign = space.row[numbers], space.targets.sign[numbers]
+    shift = sign * (rates.along @ middle.astype(np.float32))[rows]
+    at_zero = np.maximum(space.rooms(centre.jacobian.V, numbers) + shift, 1e-9)
+    fullness = np.maximum(rates.reach(half)[rows] + shift, 1e-9) / at_zero
+    hold = (fullness / fullness.max()) ** FULLNESS_POWER / at_zero
+    return np.unique(numbers[rates.fullest(rows, sign * hold)])

@@ -70,6 +70,22 @@ class Space:
     def size_per_x(self) -> Matrix:
         return abs(self.per_x)
 
+    @cached_property
+    def effects(self) -> Floats:
+        """How far a unit of each parameter moves all the ports. It only steers."""
+        return np.asarray(self.system.effects @ self.size_per_x)
+
+    @cached_property
+    def per_mw(self) -> Matrix:
+        return self.per_x[:, : self.ders]
+
+    def rooms(self, V: Complexes, numbers: Indices) -> Floats:
+        """How far each of these targets' z can go its own way."""
+        targets, z = self.targets, self.turned(self.system.z(V, self.row[numbers]), numbers)
+        is_current = targets.is_current[numbers]
+        limit = np.sqrt(np.maximum(targets.limit[numbers] - is_current * z.imag**2, 0))
+        return np.where(is_current, limit - z.real, targets.sign[numbers] * (limit - np.abs(z)))
+
     def power(self, x: Floats) -> Complexes:
         return np.asarray(self._fixed + (self.per_x @ x.T).T)
 
@@ -84,7 +100,7 @@ class Space:
 
         Without x, every setting is zero.
         """
-        z = self.turned((self.system.watched[self.row[numbers]] @ V.T).T, numbers)
+        z = self.turned(self.system.z(V, self.row[numbers]), numbers)
         counted = np.where(self.targets.is_current[numbers], np.maximum(z.real, 0), z.real)
         weight, offset = self.scales(numbers)
         tilted = 0.0 if x is None else x[..., self.settings] @ self.tilt[numbers].T

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dso.port_proof.gains import Gains
+from dso.port_proof.rates import Rates
 from feederflex_base.arrays import Complexes, Floats, Indices
 from grid_model.ports.circuit import Circuit, Sparse
 from grid_model.ports.flow import Jacobian, Ports
@@ -15,7 +16,7 @@ from grid_model.ports.linear import Matrix, SparseLinear
 
 FEW_PORTS = 200
 """Up to here, dense equations in the ports alone are the faster."""
-CHEAP_GAINS = 2_000_000
+CHEAP_GAINS, CHEAP_RATES = 2_000_000, 500_000
 
 
 class System:
@@ -52,6 +53,7 @@ class System:
             condensed, to_V = linear.condensed(ports.currents(linear.rows @ linear.start, power))
             self.ports, self.watched = replace(ports, linear=condensed), self.watched @ to_V
         self.reference = Jacobian(self.ports, self.ports.linear.start, power)
+        self._rates: tuple[Matrix, Rates] | None = None
 
     @cached_property
     def directions(self) -> Complexes:
@@ -66,6 +68,33 @@ class System:
         if self.size * (len(jacobian.V) + self.watched.shape[0]) <= CHEAP_GAINS:
             return Gains(jacobian, self.watched)
         return self.gains
+
+    def rates_for(self, jacobian: Jacobian, per_mw: Matrix) -> Rates:
+        """As `gains_for`. The reference's are kept for as long as the DERs' reactive rule is."""
+        if per_mw.shape[1] * self.watched.shape[0] <= CHEAP_RATES:
+            return self._rates_at(jacobian, per_mw)
+        return self.rates(per_mw)
+
+    def rates(self, per_mw: Matrix) -> Rates:
+        if self._rates is None or abs(self._rates[0] - per_mw).sum():
+            self._rates = per_mw, self._rates_at(self.reference, per_mw)
+        return self._rates[1]
+
+    def _rates_at(self, jacobian: Jacobian, per_mw: Matrix) -> Rates:
+        voltages, turn = self.circuit.voltages.shape[0], np.conj(self.directions)
+        turn[:voltages] = np.exp(-1j * np.angle((self.watched @ jacobian.V)[:voltages]))
+        return Rates(jacobian, self.watched, per_mw, turn)
+
+    def z(self, V: Complexes, rows: Indices) -> Complexes:
+        """These entries of z, for each row of V."""
+        if len(rows) > self.watched.shape[0] / 8:
+            return np.asarray((self.watched @ V.T)[rows].T)
+        return np.asarray(self.watched[rows] @ V.T).T
+
+    @cached_property
+    def effects(self) -> Floats:
+        """How far a current into each port moves all the ports."""
+        return self.gains.backward(np.ones(self.size))
 
     @cached_property
     def gains(self) -> Gains:

@@ -9,10 +9,11 @@ import numpy as np
 from dso.interval import Interval
 from dso.port_proof.cell import Cell
 from dso.port_proof.region import Region
-from feederflex_base.arrays import Floats, Indices
+from feederflex_base.arrays import Floats, Indices, Mask
 
 SHARED_EXCESS = 0.4
 """A target joins another's cell if it widens that by less than this share."""
+PEAK, WIDEST_CUT = 1.5, 0.35
 ENOUGH_PROGRESS = 0.9
 """A cell that leaves more than this share of its parent's doubt is split as well."""
 
@@ -68,6 +69,18 @@ def tasks_for(cell: Cell, doubts: Doubts) -> Iterator[Task]:
         for part in halves(x, int((x.width * per_width).argmax())) if stalls else (x,):
             numbers, bound = doubts.numbers[group], doubts.bound[group]
             yield Task(-doubts.urgency[first], replace(region, x=part), numbers, bound, cell)
+
+
+def worth_cutting(cell: Cell, doubts: Doubts) -> tuple[Doubts, Mask]:
+    """For a crowded cell: flatter planes, and the targets for which their cuts promise a gain.
+
+    A flatter plane cuts off no more. Without the peaks of its own DERs, it is like its neighbours'.
+    """
+    effect = np.maximum(cell.space.effects * cell.half, 1e-300)
+    peak = PEAK * np.percentile(np.abs(doubts.slope) / effect, 90, axis=1, keepdims=True) * effect
+    slope = np.clip(doubts.slope, -peak, peak)
+    is_deep = doubts.slack < WIDEST_CUT * 2 * np.abs(slope).sum(axis=1)
+    return doubts._replace(slope=slope), is_deep & (doubts.left < ENOUGH_PROGRESS)
 
 
 def halves(x: Interval, parameter: int) -> tuple[Interval, Interval]:

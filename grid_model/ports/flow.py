@@ -152,12 +152,12 @@ class Jacobian:
         return self.V + self._solve(residual, False)
 
     @cached_property
-    def _solver(self) -> Solver:
+    def solver(self) -> Solver:
         per_w = 1 / np.conj(self.u[self.ports.steered])
         return self.ports.linear.factorised(np.append(self.a, 0 * per_w), np.append(self.b, per_w))
 
     def _solve(self, columns: Complexes, transposed: bool) -> Complexes:
-        both = self._solver(np.concatenate([columns.real, columns.imag]), transposed)
+        both = self.solver(np.concatenate([columns.real, columns.imag]), transposed)
         return np.asarray(both[: len(columns)] + 1j * both[len(columns) :])
 
 

@@ -62,13 +62,25 @@ class Laws:
 
     def on_pieces(self, v: Floats) -> tuple[Floats, Floats]:
         """As `at`, but by the formula of each piece, at a v of its own."""
-        curve = self.curved * v**self.exponent
-        return self.constant + self.linear * v + curve, self.linear + self.exponent * curve / v
+        return _with_slope(v, *self._terms)
 
     def at(self, v: Floats) -> tuple[Floats, Floats]:
         """g and its slope, each with one more axis than v, for P and Q."""
-        piece = (v[..., None, :] > self.knees).sum(axis=-2)
-        index = slice(None), piece, np.arange(v.shape[-1])
-        linear, exponent = self.linear[index], self.exponent[index]
-        curve = self.curved[index] * v**exponent
-        return self.constant[index] + linear * v + curve, linear + exponent * curve / v
+        count = v.shape[-1]
+        piece = (v[..., None, :] > self.knees).sum(axis=-2, dtype=np.int8)
+        index = piece * np.intp(count) + np.arange(count)
+        return _with_slope(v, *(term.reshape(2, -1).take(index, axis=1) for term in self._terms))
+
+    @cached_property
+    def _terms(self) -> list[Floats]:
+        """Without the exponent if each curve is a root, which is common and far cheaper."""
+        terms = self.constant, self.linear, self.curved, self.exponent
+        are_roots = np.all((self.exponent == 0.5) | (self.curved == 0))
+        return [np.ascontiguousarray(term) for term in terms[: 3 if are_roots else 4]]
+
+
+def _with_slope(
+    v: Floats, constant: Floats, linear: Floats, curved: Floats, exponent: Floats | float = 0.5
+) -> tuple[Floats, Floats]:
+    curve = curved * v**exponent
+    return constant + linear * v + curve, linear + exponent * curve / v

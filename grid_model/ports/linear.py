@@ -14,17 +14,16 @@ from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-from feederflex_base.arrays import Complexes, Floats
+from feederflex_base.arrays import Complexes, Floats, Indices
 from grid_model.model import DivergedError
 from grid_model.ports.circuit import Sparse
+from grid_model.ports.factors import Factors, elimination_order
 
 Matrix = Any
 """Sparse or dense."""
 Solver = Callable[[Floats, bool], Floats]
 """For real parts above imaginary ones, and whether to transpose."""
 
-_ORDERING = "MMD_AT_PLUS_A"
-"""For a symmetric pattern."""
 _SINGULAR = "the power flow's equations are singular"
 
 
@@ -43,15 +42,14 @@ class Linear(ABC):
 
 class SparseLinear(Linear):
     def factorised(self, a: Complexes, b: Complexes) -> Solver:
-        matrix, per_derivative = self._assembly
+        matrix, per_derivative, order = self._ordered
         data = matrix.data - per_derivative @ np.r_[a.real, a.imag, b.real, b.imag]
         try:
-            factors = splu(
-                sparse.csc_array((data, matrix.indices, matrix.indptr), matrix.shape), _ORDERING
+            return Factors(
+                sparse.csc_array((data, matrix.indices, matrix.indptr), matrix.shape), order
             )
         except RuntimeError:
             raise DivergedError(_SINGULAR) from None
-        return lambda columns, transposed: factors.solve(columns, "T" if transposed else "N")
 
     def condensed(self, currents: Complexes) -> tuple["DenseLinear", Complexes]:
         """The same equations in few unknowns, and the matrix that turns those into V.
@@ -69,6 +67,15 @@ class SparseLinear(Linear):
         return DenseLinear(unit - columns @ shunts @ rows, unit[-1], rows, columns, start), to_V
 
     @cached_property
+    def _ordered(self) -> tuple[Any, Sparse, Indices]:
+        """The assembly in the order of elimination, which every Jacobian shares, and that order."""
+        matrix, per_derivative = self._assembly()
+        order, values = elimination_order(matrix), matrix.data
+        matrix.data = np.arange(len(values))
+        matrix = matrix[order][:, order].sorted_indices()
+        entries, matrix.data = matrix.data, values[matrix.data]
+        return matrix, per_derivative[entries], order
+
     def _assembly(self) -> tuple[Any, Sparse]:
         """The real matrix with no port, and how its entries move with the ports' derivatives."""
         Y, size, count = self.admittance.tocoo(), self.rows.shape[1], self.rows.shape[0]
@@ -119,6 +126,16 @@ def _blocks(plain: Any, conjugate: Any) -> Floats:
     """The four real blocks, row by row, of the map  V ↦ plain · V + conjugate · conj(V)."""
     plus, minus = plain + conjugate, plain - conjugate
     return np.array([plus.real, -minus.imag, plus.imag, minus.real])
+
+
+def real_form(matrix: Matrix) -> Matrix:
+    """The same map, on real parts above imaginary ones."""
+    blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+    if not sparse.issparse(matrix):
+        return np.block(blocks)
+    real = sparse.block_array(blocks, format="csr")
+    real.eliminate_zeros()
+    return real
 
 
 def dense(matrix: Matrix) -> Any:

@@ -11,7 +11,7 @@ import pytest
 from dso.formulation import Effort
 from dso.port_proof import cell as cells
 from dso.port_proof import prover as provers
-from dso.port_proof import system
+from dso.port_proof import region, system
 from dso.port_proof.expansion import Expansion, _derivative_change, rough_bounds
 from dso.port_proof.space import Space
 from grid_model.ports.flow import Jacobian, scaled
@@ -30,7 +30,8 @@ class Sample(NamedTuple):
 
 
 class Proof:
-    """With a sample for each cell. A third of the seeds are proved as a large network would be."""
+    """With a sample for each cell. A third of the seeds are proved as a large network would be,
+    with few of the DERs tracked, or none, and prices from a sample of the parameters."""
 
     def __init__(self, seed):
         self.tiny, self._rng, self._parents = TinyModel(seed), np.random.default_rng(seed), {}
@@ -44,7 +45,8 @@ class Proof:
         with (
             patch.multiple(provers, Cell=Recorded, CELLS_A_ROUND=5),
             patch.object(system, "CHEAP_GAINS", system.CHEAP_GAINS if seed % 3 else 0),
-            patch.object(cells, "TRACKED_WORK", cells.TRACKED_WORK if seed % 6 else 8),
+            patch.object(cells, "TRACKED_WORK", cells.TRACKED_WORK if seed % 3 else seed % 2 * 8),
+            patch.object(region, "SORTED", region.SORTED if seed % 9 else 2),
         ):
             self.prover = prover = provers.PortProver(model, box)
             tolerance = np.full(len(prover.targets), 1e-7)
@@ -90,7 +92,7 @@ def test_the_enclosure_holds_each_solution_and_each_term(proof):
         swing = np.conj(own.b) * cell.u * (u - cell.u) + direct
         tracked = scaled(moved @ cell.space.per_x[:, cell.tracked].T, cell.lines.g)
         linear = own.i + own.a * (u - cell.u) + own.b * np.conj(u - cell.u)
-        linear += np.conj((tracked + ports.at_steered(y - own.y)) / cell.u)
+        linear += np.conj(direct / cell.u)
         beyond = abs(ports.currents(y, power) - linear)
         beyond += (cell.mismatch * abs(error))[:, : ports.size]
         beyond += ports.at_steered(cell.mismatch * abs(error))
@@ -115,6 +117,27 @@ def test_the_enclosure_holds_each_solution_and_each_term(proof):
             assert np.all(smaller <= larger + ROUNDING), name
 
 
+def test_the_untracked_parameters_move_no_phasor_further_than_is_allowed_for(proof):
+    """Within the whole of ε, the rest's slack would hide a loss here."""
+    for cell, x, _, _ in proof.samples:
+        space, untracked, linear = cell.space, cell.untracked, cell.gains.jacobian
+        moved = x - cell.point
+        moved[:, cell.tracked] = 0
+        V = linear.response(np.conj(scaled(moved @ space.per_x.T, cell.lines.g) / cell.u))
+        y, z = V @ linear.ports.linear.rows.T, V @ space.system.watched.T
+        rows, ports = np.arange(z.shape[1]), np.arange(len(space.system.circuit.owner))
+        assert np.all(abs(y) <= untracked.in_ports + ROUNDING)
+        assert np.all(abs(z) <= untracked.reach(rows) + ROUNDING)
+        if untracked.has_directions:
+            turn = np.exp(-1j * np.angle(cell.z(rows)))
+            radial = (y[:, ports] / cell.u[ports]).real * cell.size[ports]
+            for found, part in (
+                (untracked.along_watched(rows, turn, untracked.reach(rows)), (turn * z).real),
+                (untracked.along_ports(ports), radial),
+            ):
+                assert np.all(abs(found.nearest(part) - part) <= ROUNDING)
+
+
 def test_the_rough_bound_and_the_plane_lie_above_each_target(proof):
     for cell, x, _, values in proof.samples:
         numbers = cell.space.targets.number
@@ -128,11 +151,11 @@ def test_the_rough_bound_and_the_plane_lie_above_each_target(proof):
 def test_the_remainder_covers_what_the_quadratic_leaves_out(proof):
     for cell, x, _, values in proof.samples:
         expansion = Expansion(cell, cell.space.targets.number)
-        moved = (x - cell.point)[:, cell.tracked]
+        moved, far = (x - cell.point)[:, cell.tracked], abs(x - cell.point)
         quadratic = expansion._value + (x - cell.point) @ expansion._gradient.T
         quadratic += np.einsum("pi,tij,pj->pt", moved, expansion._curvature, moved)
         fixed, per_distance = expansion._remainder(cell.enclosure)
-        assert np.all(values - quadratic <= fixed + abs(moved) @ per_distance.T + ROUNDING)
+        assert np.all(values - quadratic <= fixed + far @ per_distance.T + ROUNDING)
 
 
 def test_the_remainder_holds_for_each_port_and_any_adjoint(proof):
@@ -149,7 +172,8 @@ def test_the_remainder_holds_for_each_port_and_any_adjoint(proof):
             _cell=cell, _adjoint=adjoint, _size=abs(adjoint), _weight=0, _linear_radius=0, _e=0
         )
         fixed, per_distance = Expansion._remainder(stand_in, cell.enclosure)
-        assert np.all((rest @ adjoint.T).real <= fixed + abs(moved) @ per_distance.T + ROUNDING)
+        allowed = fixed + abs(x - cell.point) @ per_distance.T
+        assert np.all((rest @ adjoint.T).real <= allowed + ROUNDING)
 
 
 def test_a_sure_sign_is_the_slope_s_own(proof):
