@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from feederflex.launch.startup import tune_process
 from feederflex_base import FeederflexError, __version__
 
 COMMANDS = {
@@ -33,6 +34,8 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is our own.
+        tune_process()
     arguments = list(sys.argv[1:] if argv is None else argv)
     args = _parser(arguments[0] if arguments else "").parse_args(arguments)
     _log_to_stderr()
