@@ -4,7 +4,7 @@ HELICS gets its best case: bare arrays of doubles, nothing checked, and the rang
 Each block of steps takes three units of HELICS time, one for each federate in turn.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +36,9 @@ class Script:
     timing: Timing
     capacities: Sequence[Capacities]
     """By interval."""
-    port: int
+    port: int = 0
+    overlapped: bool = False
+    """Whether the grid writes its rows while the next steps are on, as its service does."""
 
     def blocks(self) -> Iterator[range]:
         """The same as over MQTT."""
@@ -50,13 +52,23 @@ class Federate:
 
     def __init__(self, handle: Any, name: str, reads: Sequence[str]) -> None:
         self._handle, self._turn = handle, TURNS.index(name)
+        self.meanwhile: Callable[[], None] | None = None
+        """Called after each turn, while the others have theirs."""
         self._output = helics.helicsFederateRegisterGlobalTypePublication(handle, name, "raw", "")
         self._inputs = {r: helics.helicsFederateRegisterSubscription(handle, r, "") for r in reads}
 
     def turns(self, script: Script) -> Iterator[range]:
         for number, steps in enumerate(script.blocks()):
-            helics.helicsFederateRequestTime(self._handle, len(TURNS) * (number + 1) + self._turn)
+            time = len(TURNS) * (number + 1) + self._turn
+            if self.meanwhile:
+                helics.helicsFederateRequestTimeAsync(self._handle, time)
+                self.meanwhile()
+                helics.helicsFederateRequestTimeComplete(self._handle)
+            else:
+                helics.helicsFederateRequestTime(self._handle, time)
             yield steps
+        if self.meanwhile:
+            self.meanwhile()
 
     def read(self, name: str) -> Any:
         return np.frombuffer(helics.helicsInputGetBytes(self._inputs[name]))
@@ -84,6 +96,8 @@ def joined(script: Script, name: str, reads: Sequence[str]) -> Iterator[Federate
         yield federate
     finally:
         helics.helicsFederateDisconnect(handle)
+        helics.helicsFederateFree(handle)
+        helics.helicsCleanupLibrary()  # or the next federate in this process would find this core
 
 
 @contextmanager
@@ -97,6 +111,8 @@ def brokered(script: Script) -> Iterator[None]:
         yield
     finally:
         helics.helicsBrokerDisconnect(broker)
+        helics.helicsBrokerFree(broker)
+        helics.helicsCleanupLibrary()
 
 
 def serve_aggregator(script: Script) -> None:

@@ -15,15 +15,17 @@ from feederflex.results.folder import STEPS
 
 INTERVAL_S = 10.0
 """Far shorter than the usual 900 s, so that the traffic of new ranges is in the figures."""
+STEPS_FOR_P99 = 100
+LATENCIES = "p50", "Slowest", "p99", "p99 / step"
 ROLES = {"der": "CPU, agents", "broker": "CPU, Mosquitto", "grid": "CPU, grid"}
 
 
 def run(toy: bool) -> Iterator[Table]:
     few, many, speed = (4, 30, 4) if toy else (1000, 10_000, 1)
-    fleets = [(few, False, 20), (few, True, 50), (many, False, 20)]
+    fleets = [(few, False, 10), (few, True, STEPS_FOR_P99), (many, False, 10)]
     latency = Table(
         f"Real time, a step every {STEP_S / speed:g} s",
-        ["Agents", "Connections", "Steps on time", "p50", "p99", "Step / p99", "Violations"],
+        ["Agents", "Connections", "Steps on time", *LATENCIES, "Violations"],
     )
     cost = Table(
         "CPU time for one step in those runs, and their memory",
@@ -50,10 +52,12 @@ def run(toy: bool) -> Iterator[Table]:
 
 def _latencies(played: Watched, step_s: float) -> list[str]:
     summary, measured = played.summary, played.traffic["latency"]
-    cells = ["none"] * 3
+    cells = ["none"] * len(LATENCIES)
     if measured:
-        p50_s, p99_s = measured["p50_s"], measured["p99_s"]
-        cells = [figure(1e3 * p50_s, "ms"), figure(1e3 * p99_s, "ms"), figure(step_s / p99_s, "×")]
+        cells = [figure(1e3 * measured[name], "ms") for name in ("p50_s", "max_s", "p99_s")]
+        cells.append(figure(measured["p99_s"] / step_s, "×"))
+    if summary["steps"] < STEPS_FOR_P99:
+        cells[2:] = "too few steps", ""
     on_time = min(_steps_followed(played.folder), measured["steps"] if measured else 0)
     violations = summary["strategies"]["grid-aware"]["violations"]
     return [f"{on_time} of {summary['steps']}", *cells, f"{violations}"]
