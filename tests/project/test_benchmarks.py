@@ -79,3 +79,16 @@ def test_shards_and_neighbours_on_the_broker_change_no_result():
 def test_workers_change_no_result():
     (table,) = tables("batch")
     assert column(table, "Same results") == ["yes"] * 4
+
+
+@pytest.mark.slow
+def test_a_bare_loop_finds_the_same_violations():
+    (table,) = tables("opendss_day")
+    counts = [cell.split(" and ") for cell in column(table, "Violations")]
+    assert [ours == theirs != "0" for ours, theirs in counts] == [True, True]
+
+
+@pytest.mark.slow
+def test_every_polling_client_is_answered():
+    (table,) = tables("csip")
+    assert column(table, "Answered") == ["4 of 4"] * 2
