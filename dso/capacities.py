@@ -19,6 +19,8 @@ from grid_model.model import Model
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from grid_model.sites import Sites
+
 Method = Literal["certified", "cia", "paper", "nlp", "socp"]
 PROVING_METHODS = "certified", "cia"
 """These shape their box until it is proved. The others keep theirs, whatever the proof says."""
@@ -35,6 +37,8 @@ class Problem:
     """The parts of `feeder`'s span of loads that occur. Held limits are set in each by itself."""
     floor: Interval | None = None
     """At the connection point: what each range has to hold. A method finds the room beyond it."""
+    sites: "Sites | None" = None
+    """At the connection point: what `feeder` comes from."""
     today: "Problem | None" = None
     """At the connection point: the feeder with the sites' own power, which sets held limits."""
 
@@ -138,4 +142,5 @@ class Capacities:
         """A row for each node, indexed by its bus."""
         from pandas import DataFrame
 
-        return DataFrame(map(asdict, self.nodes)).set_index("bus")
+        table = DataFrame(map(asdict, self.nodes)).set_index("bus")
+        return table if self.at == "der" else table.assign(at=self.at)

@@ -35,8 +35,8 @@ def violated_by_itself(
     state = "before any DER acts"
     if at_sites:
         state = "with each site between zero and its own forecast, which its range has to hold"
-        mend = "--no-worse holds only what today's loads violate, while no control moves. Name "
-        mend += "fewer sites, or"
+        mend = "--no-worse holds only what today's loads violate, while no control moves, and a "
+        mend += "load that follows the voltage counts at its most. Name fewer sites, or"
     return AlreadyViolatedError(
         f"the feeder {does} its limits {state}{when}:\n"
         f"{_worst_elements(feeder, values)}\n"

@@ -1,6 +1,7 @@
 """What each of the DSO's models has, whatever its equations: limits, and a set of loads."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -73,7 +74,7 @@ class Model(ABC):
         return np.sqrt(self.v_scale * v)
 
 
-class Reducer(Protocol):
+class Reducer(Hashable, Protocol):
     """Gives the model of one network for each set of loads."""
 
     @property

@@ -7,9 +7,10 @@ from dataclasses import asdict, fields
 from typing import Any, TextIO
 
 from dso.capacities import Capacities, NodeRange
+from dso.verification import At
 from feederflex_base.cells import safe_cell
 
-FORMAT_VERSIONS = {"der": 1, "connection": 2}
+FORMAT_VERSIONS: dict[At, int] = {"der": 1, "connection": 2}
 """A release that knows no `at` would take envelopes for ranges of the DERs, so it has to refuse."""
 FINDING_COLUMNS = "certified", "verdict", "violated_limit", "violating_p_mw"
 """The last two are written only if some dispatch violates."""
@@ -18,8 +19,7 @@ _NODE_COLUMNS = [field.name for field in fields(NodeRange)]
 
 def document(intervals: Sequence[Capacities], interval_s: float | None) -> dict[str, Any]:
     """The first interval at the top. With a profile, all of them follow, as in a run's folder."""
-    at = intervals[0].at
-    top = {"format_version": FORMAT_VERSIONS[at], "at": at, **_entry(intervals[0])}
+    top = {"format_version": FORMAT_VERSIONS[intervals[0].at], **_entry(intervals[0])}
     if interval_s is not None:
         top["intervals"] = [
             _span(index, interval_s) | _entry(each) for index, each in enumerate(intervals)
@@ -52,6 +52,7 @@ def write_table(file: TextIO, intervals: Sequence[Capacities], interval_s: float
 
 def _entry(capacities: Capacities) -> dict[str, Any]:
     return {
+        "at": capacities.at,
         "certified": capacities.certified,
         "verdict": capacities.verdict,
         **(capacities.verification.as_json() if capacities.verification else {}),

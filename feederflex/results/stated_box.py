@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 from math import nan
+from typing import Literal
 
 from dso.capacities import NodeRange
 from dso.verification import At
+
+Ends = Literal["range", "limits", "both"]
+"""What a file has: p_min and p_max, import and export limits, or both, of which it is the first."""
 
 
 @dataclass(frozen=True)
@@ -21,5 +25,4 @@ class StatedBox:
     """Whether it stands above a list of intervals, and so repeats or rivals the first."""
     at: At | None = None
     """Whose power it bounds, where the file states that."""
-    has_limits: bool = False
-    """Whether it was stated as import and export limits."""
+    ends: Ends = "range"

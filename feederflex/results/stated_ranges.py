@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import pairwise
 from math import isnan, nan
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from dso.capacities import NodeRange
 from dso.verification import At
 from feederflex.results.folder import read_document
 from feederflex.results.ranges import FINDING_COLUMNS, FORMAT_VERSIONS
-from feederflex.results.stated_box import StatedBox
+from feederflex.results.stated_box import Ends, StatedBox
 from feederflex_base import InputError
 from feederflex_base.arrays import Floats
 from feederflex_base.errors import listed
@@ -36,6 +36,7 @@ _LIMITS = {
     way: (f"{way}_limit", way, f"max_{way}", f"{way}_max", f"op_mod_{way[:3]}_lim")
     for way in ("import", "export")
 }
+_KIND_OF_VERSION: dict[Any, At] = {version: at for at, version in FORMAT_VERSIONS.items()}
 _LIMIT_MW = POWER_MW | {"w": 1e-6}
 _SAME_TIME_S = 1e-6
 _OF_TIME = re.compile(
@@ -45,6 +46,12 @@ _OF_TIME = re.compile(
 _OF_RULE = re.compile(r"^q_|reactive|power_?factor", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
+
+
+class _Kinds(NamedTuple):
+    stated: list[Any]
+    """Each `at` above a list of nodes."""
+    by_version: At | None
 
 
 def read_ranges(
@@ -74,7 +81,7 @@ def read_ranges(
 
 def _tables(
     path: Path, notes: list[str], has_profile: bool
-) -> Iterator[tuple[Table, list[float], list[Any], bool]]:
+) -> Iterator[tuple[Table, list[float], _Kinds, bool]]:
     """Each list of nodes, its interval and times, each `at` above it, and whether it is on top."""
     content = None
     with suppress(InputError):  # not JSON; the table reader says what is wrong with it
@@ -82,11 +89,10 @@ def _tables(
     if isinstance(content, list) and _has_nodes(content):
         content = {"intervals": content}
     if not isinstance(content, dict) or not content.keys() & {"nodes", "intervals"}:
-        yield read_table(path, expected=BUS_COLUMNS), [nan] * 3, [], False
+        yield read_table(path, expected=BUS_COLUMNS), [nan] * 3, _Kinds([], None), False
         return
     if "format_version" in content:
-        # Before files stated it, every range was the DER's.
-        content = {"at": "der"} | read_document(path, max(FORMAT_VERSIONS.values()))
+        read_document(path, max(FORMAT_VERSIONS.values()))
     entries = content.get("intervals") or []
     if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
         raise InputError(f"{path}: `intervals` has to be a list of objects, each with `nodes`.")
@@ -111,7 +117,8 @@ def _tables(
         if len(grids) != 1:
             raise InputError(f"{source}: the list of nodes is empty. Give each DER bus a range.")
         table = lay_out(grids.popitem()[1], path, BUS_COLUMNS)
-        at = [each["at"] for each in (content, entry) if "at" in each]
+        stated = [each["at"] for each in (content, entry) if "at" in each]
+        at = _Kinds(stated, _KIND_OF_VERSION.get(content.get("format_version")))
         yield table, [number, start_s, end_s], at, source == str(path)
 
 
@@ -154,12 +161,12 @@ def _stated(source: str, entry: dict[str, Any], keys: tuple[str, ...]) -> float:
 
 
 def _boxes(
-    table: Table, around: list[float], above: list[Any], network: Network, notes: list[str]
+    table: Table, around: list[float], above: _Kinds, network: Network, notes: list[str]
 ) -> Iterator[StatedBox]:
     columns = Columns(table)
     bus_column = columns.require(*BUS_COLUMNS)
-    p_min, p_max, has_limits = _ends(columns)
-    at = _kind(columns, above)
+    p_min, p_max, ends = _ends(columns)
+    at = _kind(columns, above, ends)
     columns.refuse(p_min > p_max, "p_min is above p_max. Import is negative, and export positive")
     columns.note(p_min > 0, "p_min is above zero, so this node has to export. Import is negative")
     rule, when = _rule(columns), _when(columns, around)
@@ -182,36 +189,47 @@ def _boxes(
         first, *_ = chosen = list(rows.values())
         nodes = tuple(NodeRange(texts[row], *numbers[row]) for row in chosen)
         box = StatedBox(nodes, not np.isnan(rule[:, chosen]).all(), *when[:, first].tolist())
-        yield replace(box, at=at, has_limits=has_limits)
+        yield replace(box, at=at, ends=ends)
 
 
-def _kind(columns: Columns, above: list[Any]) -> At | None:
+def _kind(columns: Columns, above: _Kinds, ends: Ends) -> At | None:
     table = columns.table
-    stated = [*above, *(table.texts(column) if (column := columns.find("at")) else ())]
+    stated = [*above.stated, *(table.texts(column) if (column := table.find("at")) else ())]
     kinds = {str(each).strip().lower() for each in stated}
+    if all(kind[:1].isdigit() for kind in kinds):  # There is none, or it is a time.
+        if above.by_version == "connection":
+            return above.by_version
+        # Before `capacity` stated it, every range was the DER's. It has never written limits.
+        is_older = above.by_version or (table.find("p_min_limit") and table.find("certified"))
+        return "der" if is_older and ends != "limits" else None
     if len(kinds) > 1 or kinds - FORMAT_VERSIONS.keys():
         raise InputError(
             f"{table.source}: `at` is {listed(sorted(map(repr, kinds)))}. It says whose power the "
             "ranges bound: write der throughout, or connection."
         )
-    if not kinds and table.find("p_min_limit") and table.find("certified"):
-        return "der"  # from `capacity`, before it stated that
-    return cast("At", kinds.pop()) if kinds else None
+    columns.find("at")
+    return cast("At", kinds.pop())
 
 
-def _ends(columns: Columns) -> tuple[Floats, Floats, bool]:
-    """Also whether they are stated as import and export limits."""
+def _ends(columns: Columns) -> tuple[Floats, Floats, Ends]:
+    def has(stems: tuple[str, ...]) -> bool:
+        units = "", *_LIMIT_MW, "va", "kva", "mva"
+        return any(columns.table.find(f"{stem}_{unit}") for stem in stems for unit in units)
+
     ends = ("p_min", "min_p"), ("p_max", "max_p")
-    has_ends, has_limits = (
-        any(columns.table.find(s, *(f"{s}_{u}" for u in _LIMIT_MW)) for each in kind for s in each)
-        for kind in (ends, _LIMITS.values())
-    )
-    # Beside the ends, such columns were never read, and may be anything.
-    if has_ends or not has_limits:
-        return _end(columns, ends[0], POWER_MW), _end(columns, ends[1], POWER_MW), False
+    has_limits = any(map(has, _LIMITS.values()))
+    if all(map(has, ends)) or not has_limits:
+        p_min, p_max = (_end(columns, stems, POWER_MW) for stems in ends)
+        return p_min, p_max, "both" if has_limits else "range"
+    for stems in _LIMITS.values():
+        if not columns.table.find(*stems, *(f"{s}_{unit}" for s in stems for unit in _LIMIT_MW)):
+            raise InputError(
+                f"{columns.table.source} has no column {stems[0]}_kw, or the same in _w or _mw. A "
+                "site needs an import and an export limit, both of active power."
+            )
     drawn, fed = (_end(columns, stems, _LIMIT_MW) for stems in _LIMITS.values())
     columns.refuse((drawn < 0) | (fed < 0), "a limit is negative. Write both limits without a sign")
-    return 0.0 - drawn, fed, True
+    return 0.0 - drawn, fed, "limits"
 
 
 def _end(columns: Columns, stems: tuple[str, ...], units: dict[str, float]) -> Floats:

@@ -1,13 +1,15 @@
 """Ranges at the connection point: what they allow of a study, and the problem that they pose."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from dso.at_rest import hold_limits
 from dso.capacities import NodeRange, Problem
 from dso.interval import Interval
+from dso.reactive import Reactive
 from dso.search.box_sizes import DECIMALS_MW, rounded_inward
 from dso.verification import At
 from feederflex.results.stated_box import StatedBox
@@ -16,7 +18,7 @@ from feederflex_base import InputError
 from feederflex_base.errors import listed
 from grid_model.network import Network
 from grid_model.profiles.profile import Profile
-from grid_model.sites import Sites
+from grid_model.sites import Band, Sites
 
 _BOUNDS = {"der": "the DERs' own power", "connection": "each site's net power"}
 _EXACT = 12
@@ -27,12 +29,17 @@ log = logging.getLogger(__name__)
 
 def at_connection(
     today: Problem,
-    sites: Sites,
+    sites_for: Callable[[tuple[int, ...], Band], Sites],
     settings: GridSettings,
     profile: Profile | None,
     span_s: tuple[float, float],
 ) -> Problem:
     """From the problem for ranges of the DERs alone, at the same buses and times."""
+    feeders = [each.feeder for each in hold_limits(today, settings.no_worse)]
+    lowest = np.min([each.voltage_pu(each.v_min) for each in feeders], axis=0).tolist()
+    highest = np.max([each.voltage_pu(each.v_max) for each in feeders], axis=0).tolist()
+    buses = tuple(der.bus_index for der in today.ders)
+    sites = sites_for(buses, Band(tuple(lowest), tuple(highest)))
     loads = settings.load_margin, profile, *span_s
     low, high = np.round(sites.spans(*loads), _EXACT)
     floor = Interval(low, high).including(0.0)
@@ -46,8 +53,8 @@ def at_connection(
         )
         for der, lo, hi in zip(today.ders, floor.lo.tolist(), floor.hi.tolist(), strict=True)
     )
-    feeder = sites.feeder(*loads)
-    return replace(today, feeder=feeder, ders=ders, load_sets=(), floor=floor, today=today)
+    problem = replace(today, feeder=sites.feeder(*loads), ders=ders, load_sets=())
+    return replace(problem, floor=floor, sites=sites, today=today)
 
 
 def kind_of(boxes: Sequence[StatedBox], settings: GridSettings) -> At:
@@ -59,7 +66,7 @@ def kind_of(boxes: Sequence[StatedBox], settings: GridSettings) -> At:
             "same `at`."
         )
     if "at" not in settings.model_fields_set:
-        implied: At = "connection" if any(box.has_limits for box in boxes) else "der"
+        implied: At = "connection" if any(box.ends == "limits" for box in boxes) else "der"
         return stated.pop() if stated else implied
     if other := stated - {settings.at}:
         raise InputError(
@@ -69,8 +76,13 @@ def kind_of(boxes: Sequence[StatedBox], settings: GridSettings) -> At:
     return settings.at
 
 
-def check_envelopes(boxes: Sequence[StatedBox], network: Network) -> None:
-    if any(node.q_per_p for box in boxes for node in box.nodes):
+def check_envelopes(boxes: Sequence[StatedBox], reactive: Reactive, network: Network) -> None:
+    if any(box.ends == "both" for box in boxes):
+        raise InputError(
+            "these ranges have p_min and p_max, and also import or export limits, which may "
+            "disagree. Remove the columns that are not to be verified."
+        )
+    if any(reactive.ratios) or any(node.q_per_p for box in boxes for node in box.nodes):
         raise InputError(
             "a range at the connection point does not tell the DER's own power, so no reactive "
             "power can follow it. Leave out q_per_p and --reactive."

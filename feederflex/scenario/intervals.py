@@ -9,7 +9,8 @@ from dso.capacities import Capacities, NodeRange
 from dso.refusal import AlreadyViolatedError
 from dso.search.rounds import FREE_ITERATIONS
 from dso.verification import Verification
-from feederflex.scenario.study import MOST_NOTES, Study
+from feederflex.scenario.stated_intervals import MOST_NOTES
+from feederflex.scenario.study import Study
 from feederflex.views.terminal.ranges import listed_intervals
 from feederflex.views.terminal.run import progress_bar
 

@@ -23,8 +23,8 @@ def three_phases(study: Study, capacities: Capacities) -> Phases | None:
         return None
     ders = np.array([der.bus_index for der in study.ders])
     today = judge = Judge(study.network, study.limits, ders.tolist(), profile=study.profile)
-    if capacities.at == "connection":
-        sites, profile = study.reduction_for(study.ders)
+    if capacities.at == "connection" and (sites := study.problem().sites):
+        profile = sites.profile_of(study.profile)
         judge = Judge(sites.network, study.limits, ders.tolist(), profile=profile)
     box = box_of(ders, capacities.nodes)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from dso.store import ISSUED, Issued, Store, read_issued
 from dso.verification import Verification
+from feederflex.scenario.audit import Audit
 from feederflex.scenario.files import file_digests
 from feederflex.scenario.forecast import Forecast
 from feederflex.scenario.grid_settings import GridSettings
@@ -69,7 +70,7 @@ class Record:
             told.add(entry.getMessage())
             return is_new
 
-        notes = logging.getLogger(Study.__module__)  # each box would repeat them
+        notes = logging.getLogger(Audit.__module__)  # each box would repeat them
         notes.addFilter(is_news)
         try:
             return summed_up(self._verify_each(progress))

@@ -47,13 +47,13 @@ class SequenceVerifier(Confirmer):
     ) -> Iterator[Verification]:
         """Under a profile its own rows are tried. Otherwise the suspect's loads hold throughout."""
         buses, last = [der.bus for der in problem.ders], stages[-1]
-        extra_load = {} if self.profile else self.reduction.extra_load(attempt.suspect.injection)
-        judge = self._judge(problem, extra_load)
+        injection = None if self.profile else attempt.suspect.injection
+        judge, extra_load, drawn = self._trial(problem, injection, np.zeros(len(buses)))
         for at_s in self._moments(last):
             for history in attempt.histories:
                 for before in _leading_up(stages, history, at_s):
                     steps = [*before, _dispatch(last.box, attempt.suspect.p_mw, at_s)]
-                    of_ders = [self._of_ders(step, extra_load) for step in steps]
+                    of_ders = [replace(step, p_mw=step.p_mw + drawn.lo) for step in steps]
                     final, verdict, _ = judge_sequence(judge, of_ders)[-1]
                     if verdict.admissible:
                         continue
@@ -66,10 +66,7 @@ class SequenceVerifier(Confirmer):
                         verdict.worst if verdict.converged else NO_SOLUTION,
                         known(verdict.excess),
                         dispatch=own,
-                        extra_load={
-                            self.network.label(bus): (power.real, power.imag)
-                            for bus, power in extra_load.items()
-                        },
+                        extra_load=extra_load,
                         before=tuple(earlier),
                         times_s=tuple(step.time_s for step in steps) if self.profile else (),
                         positions=dict(zip(names, map(float, final.positions), strict=True)),

@@ -11,6 +11,7 @@ from feederflex.scenario.grid_settings import GridSettings
 from feederflex_base import InputError
 from grid_model.profiles.profile import Profile
 
+MOST_NOTES = 5
 _GRAVEST_FIRST = "violated", "undecided", "certified"
 
 log = logging.getLogger(__name__)

@@ -1,45 +1,62 @@
 """Verify one box: the DSO's proof, and the word of the user's own tool on each violation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import isfinite
+from math import inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
 
 from dso.at_rest import held_notes, hold_limits
 from dso.box import Box
 from dso.capacities import NodeRange, Problem, box_of
+from dso.interval import Interval
 from dso.verification import Verification
-from dso.verify import NO_SOLUTION, Examination, Suspect, examine
+from dso.verify import NO_SOLUTION, Examination, examine
+from feederflex_base.arrays import Complexes, Floats
 from grid_model.limits import Limits
 from grid_model.model import Reducer
 from grid_model.network import Network
 from grid_model.profiles.profile import Profile
-from grid_model.sites import Sites
-from grid_sim.judge import Dispatch, Judge, Verdict
+from grid_sim.judge import Dispatch, Judge
+
+
+class Trial(NamedTuple):
+    """The user's own tool, set to the loads of one suspect."""
+
+    judge: Judge
+    extra_load: dict[str, tuple[float, float]]
+    drawn: Interval
+    """What own devices draw behind each site's meter, and its DER has to make up."""
 
 
 @dataclass(frozen=True)
 class Confirmer:
-    """The user's own tool, on the network that a model stands for."""
-
     network: Network
     limits: Limits
     reduction: Reducer
     profile: Profile | None = None
 
-    def _judge(self, problem: Problem, extra_load: Mapping[int, complex]) -> Judge:
-        network = self.network.with_extra_load(extra_load) if extra_load else self.network
-        buses = [der.bus_index for der in problem.ders]
-        judge = Judge(network, self.limits, buses, engine="pandapower", profile=self.profile)
-        if isinstance(self.reduction, Sites) and problem.today and self.limits.no_worse:
-            whole = self.reduction.whole_with(problem.today.feeder.injection)
+    def _trial(self, problem: Problem, injection: Complexes | None, room: Floats) -> Trial:
+        """Without an injection, the profile sets the loads. `room` is as for `Sites.inside`."""
+        sites, buses = problem.sites, [der.bus_index for der in problem.ders]
+        network = sites.network if sites else self.network
+        extra = {} if injection is None else (sites or self.reduction).extra_load(injection)
+        drawn = np.zeros((2, len(buses)))
+        if sites and injection is not None:
+            inside, drawn = sites.inside(injection, room)
+            extra |= {index: extra.get(index, 0j) + power for index, power in inside.items()}
+        judge = Judge(
+            network.with_extra_load(extra) if extra else network,
+            self.limits,
+            buses,
+            engine="pandapower",
+            profile=sites.profile_of(self.profile) if sites else self.profile,
+        )
+        if sites and problem.today and self.limits.no_worse:
+            whole = sites.whole_with(problem.today.feeder.injection)
             judge.today = Judge(whole, self.limits, buses, engine="pandapower")
-        return judge
-
-    def _of_ders(self, dispatch: Dispatch, extra_load: Mapping[int, complex]) -> Dispatch:
-        """What the DERs inject, so that each site's net power is this dispatch."""
-        if not isinstance(self.reduction, Sites):
-            return dispatch
-        return replace(dispatch, p_mw=dispatch.p_mw + self.reduction.drawn_inside(extra_load))
+        named = {network.label(bus): (power.real, power.imag) for bus, power in extra.items()}
+        return Trial(judge, named, Interval(*drawn))
 
 
 class Verifier(Confirmer):
@@ -59,28 +76,24 @@ class Verifier(Confirmer):
     def _unproved(self, problem: Problem, box: Box, found: Examination) -> Verification:
         buses = [der.bus for der in problem.ders]
         for suspect in found.suspects:
-            extra_load = self.reduction.extra_load(suspect.injection)
-            verdict = self._judged(problem, box, suspect, extra_load)
+            judge, extra_load, drawn = self._trial(problem, suspect.injection, box.p.width)
+            # Whatever the voltage makes the sites' own devices draw, their sum stays in the box.
+            p_mw = np.clip(suspect.p_mw + drawn.middle, box.p.lo + drawn.hi, box.p.hi + drawn.lo)
+            q_mvar = box.q_per_p * suspect.p_mw + box.q_offset
+            verdict = judge.judge_by_reference(Dispatch(0.0, p_mw, q_mvar, box.q_slope))
             if not verdict.admissible:
+                # That judge holds the middle of today's loads, and the model holds their worst.
+                is_lower = judge.today and problem.today and problem.today.feeder.spread.any()
+                most = suspect.excess if is_lower and verdict.converged else inf
                 return Verification(
                     "violated",
                     verdict.worst if verdict.converged else NO_SOLUTION,
-                    known(verdict.excess),
+                    known(min(verdict.excess, most)),
                     dispatch=dict(zip(buses, suspect.p_mw.tolist(), strict=True)),
-                    extra_load={
-                        self.network.label(bus): (power.real, power.imag)
-                        for bus, power in extra_load.items()
-                    },
+                    extra_load=extra_load,
                 )
         excess, gap = known(found.worst_excess), known(found.bound_excess)
         return Verification("undecided", found.limit, excess, gap)
-
-    def _judged(
-        self, problem: Problem, box: Box, suspect: Suspect, extra_load: dict[int, complex]
-    ) -> Verdict:
-        q_mvar = box.q_per_p * suspect.p_mw + box.q_offset
-        dispatch = self._of_ders(Dispatch(0.0, suspect.p_mw, q_mvar, box.q_slope), extra_load)
-        return self._judge(problem, extra_load).judge_by_reference(dispatch)
 
 
 def known(value: float) -> float | None:

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 from grid_model.limits import Limits
 from grid_model.model import Reducer
-from grid_model.sites.base import Sites
+from grid_model.sites.base import Band, Sites
 
-__all__ = ["Sites", "sites_of"]
+__all__ = ["Band", "Sites", "sites_of"]
 
 
-def sites_of(reduction: Reducer, limits: Limits, buses: Sequence[int]) -> Sites:
+def sites_of(reduction: Reducer, limits: Limits, buses: Sequence[int], band: Band) -> Sites:
     """`reduction` is that of the whole network."""
     if reduction.network.tool == "OpenDSS":
         from grid_model.sites.opendss_sites import OpenDssSites
 
-        return OpenDssSites(reduction, limits, buses)
+        return OpenDssSites(reduction, buses, band)
     from grid_model.sites.pandapower_sites import PandapowerSites
 
-    return PandapowerSites(reduction, limits, buses)
+    return PandapowerSites(reduction, limits, buses, band)

@@ -1,6 +1,6 @@
 """What sites have in common, whatever the network's format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,6 +15,18 @@ from grid_model.profiles.series import Series
 
 WIDEST_BAND_PU = 0.75, 1.3
 """For a bus that has no limits."""
+
+
+class Band(NamedTuple):
+    """In pu, for each voltage of the model: the limits that are proved, with any that are held."""
+
+    lowest: tuple[float, ...]
+    highest: tuple[float, ...]
+
+    def samples(self, voltage: int, wider_pu: float = 0.0) -> Floats:
+        """Enough to find the ends of a smooth law."""
+        lowest, highest = np.clip([self.lowest[voltage], self.highest[voltage]], *WIDEST_BAND_PU)
+        return np.asarray(np.linspace(lowest - wider_pu, highest + wider_pu, 65))
 
 
 class Own(NamedTuple):
@@ -64,9 +76,12 @@ class Sites:
         network, extra_load = self._whole.network, self._whole.extra_load(injection)
         return network.with_extra_load(extra_load) if extra_load else network
 
-    def drawn_inside(self, extra_load: Mapping[int, complex]) -> Floats:
-        """How much of this extra load is behind each site's meter, and so in its net power."""
-        return np.zeros(self._count)
+    def inside(self, injection: Complexes, room: Floats) -> tuple[dict[int, complex], Floats]:
+        """Own devices to switch on for this injection, as extra load, and what they may draw.
+
+        That is the least and the most at each site. They differ by no more than its `room`.
+        """
+        return {}, np.zeros((2, self._count))
 
     def spans(
         self, load_margin: float, profile: Profile | None, start_s: float, end_s: float
@@ -114,9 +129,3 @@ class Sites:
             if k.any()
         )
         return replace(profile, recording=replace(profile.recording, series=series))
-
-
-def voltages_within(v_min_pu: float, v_max_pu: float) -> Floats:
-    """Enough of them to find the ends of a load's law."""
-    lowest, highest = np.clip([v_min_pu, v_max_pu], *WIDEST_BAND_PU)
-    return np.asarray(np.linspace(lowest, highest, 9))

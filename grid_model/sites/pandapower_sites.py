@@ -7,12 +7,12 @@ from pandapower.create import create_loads
 
 from feederflex_base import InputError
 from grid_model.limits import Limits
-from grid_model.model import Reducer
+from grid_model.model import Model, Reducer
 from grid_model.network import PandapowerNetwork
 from grid_model.pandapower_net.elements import load_powers
 from grid_model.pandapower_net.load_shares import dependent_loads
 from grid_model.reducers import reduce_network
-from grid_model.sites.base import Own, Sites, voltages_within
+from grid_model.sites.base import Band, Own, Sites
 
 _BY_PHASE = ["p_a_mw", "p_b_mw", "p_c_mw"]
 _POWERS = {
@@ -27,12 +27,14 @@ _POWERS = {
 
 
 class PandapowerSites(Sites):
-    def __init__(self, reduction: Reducer, limits: Limits, buses: Sequence[int]) -> None:
+    def __init__(
+        self, reduction: Reducer, limits: Limits, buses: Sequence[int], band: Band
+    ) -> None:
         whole = reduction.network
         assert isinstance(whole, PandapowerNetwork)
         network, site_of = whole.copied(), {bus: k for k, bus in enumerate(buses)}
         _motors_to_loads(network.net, buses)
-        own = list(_own_devices(network.net, site_of, network.voltage_limits(limits)))
+        own = list(_own_devices(network.net, site_of, reduction.feeder(), band))
         for table, (_, columns) in _POWERS.items():
             if rows := [each.element for each in own if each.table == table]:
                 network.net[table].loc[rows, columns] = 0.0
@@ -53,7 +55,7 @@ def _motors_to_loads(net: Any, buses: Sequence[int]) -> None:
         motor.loc[mine, "in_service"] = False
 
 
-def _own_devices(net: Any, site_of: dict[int, int], band: Any) -> Iterator[Own]:
+def _own_devices(net: Any, site_of: dict[int, int], model: Model, band: Band) -> Iterator[Own]:
     dependent = dependent_loads(net)
     for table, (sign, columns) in _POWERS.items():
         frame = net[table][net[table].bus.isin(site_of) & net[table].in_service]
@@ -63,7 +65,7 @@ def _own_devices(net: Any, site_of: dict[int, int], band: Any) -> Iterator[Own]:
             device = Own(site_of[bus], table, element, per_mw * p_mw, per_mw, is_load)
             if table == "load" and element in dependent.index:
                 load = dependent.loc[element]
-                v = voltages_within(band.v_min_pu[bus], band.v_max_pu[bus])
+                v = band.samples(model.node_of(bus))
                 change = load.const_i_p_percent * (v - 1) + load.const_z_p_percent * (v**2 - 1)
                 least, most = 1 + change.min(initial=0) / 100, 1 + change.max(initial=0) / 100
                 device = device._replace(least=least, most=most)

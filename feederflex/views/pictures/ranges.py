@@ -121,7 +121,8 @@ def plot_capacities(
 def _title(capacities: "Capacities") -> str:
     proof = proof_label(capacities.certified, capacities.method)
     total = span_mw(capacities.p_min_mw, capacities.p_max_mw)
-    return f"Ranges of {counted(len(capacities.nodes), 'DER node')}: {total} in all ({proof})"
+    what, whose = ("Ranges", "DER node") if capacities.at == "der" else ("Net power", "site")
+    return f"{what} of {counted(len(capacities.nodes), whose)}: {total} in all ({proof})"
 
 
 def _unbalance(phases: Phases) -> str:

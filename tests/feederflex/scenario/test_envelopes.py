@@ -8,11 +8,11 @@ from itertools import pairwise, product
 import numpy as np
 import pandapower as pp
 import pytest
-from dss import DSS
 
 from feederflex import GridSettings, InputError, Study, load_scenario
 from feederflex.scenario.setups.dso import dso_setup
 from tests.acting_opendss import REGULATOR, Acting, assert_holds, small_feeder
+from tests.dss_feeders import opendss
 
 TOLERANCE = 1e-6
 SITES = "a,b,c"
@@ -217,6 +217,21 @@ def test_import_and_export_limits_are_of_the_whole_site(cli, feeder, tmp_path, t
     assert "extra_load" not in found
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"format_version": 1, "nodes": [{"bus": "a", "import_kw": 300, "export_kw": 0}]},
+        {"format_version": 2, "nodes": [{"bus": "a", "p_min_kw": -300, "p_max_kw": 0}]},
+        [{"at": "connection", "nodes": [{"bus": "a", "p_min_kw": -300, "p_max_kw": 0}]}],
+    ],
+)
+def test_an_edited_file_of_envelopes_is_not_taken_for_ranges_of_ders(
+    cli, feeder, tmp_path, content
+):
+    (path := tmp_path / "limits.json").write_text(json.dumps(content))
+    assert cli("verify", feeder, path, "--json").json["at"] == "connection"
+
+
 def test_verify_tells_of_a_limit_below_the_sites_own_load(cli, feeder, tmp_path):
     (path := tmp_path / "limits.csv").write_text("bus,import_kw,export_kw\na,100,0\nc,5,5\n")
     outcome = cli("verify", feeder, path)
@@ -228,7 +243,9 @@ def test_verify_tells_of_a_limit_below_the_sites_own_load(cli, feeder, tmp_path)
     ("table", "message"),
     [
         ("bus,import_kw,export_kw\na,-5,5\n", "without a sign"),
-        ("bus,export_kw\na,5\n", "import_limit_mw"),
+        ("bus,export_kw\na,5\n", "no column import_limit_kw"),
+        ("bus,import_kva,export_kva\na,5,5\n", "both of active power"),
+        ("bus,p_min_kw,p_max_kw,export_kw,at\na,0,5,9000,connection\n", "may disagree"),
         ("bus,import_kw,export_kw\na,,5\n", "import_limit is empty"),
         ("bus,import,export\na,5,5\n", "does not state its unit"),
         ("bus,import_kw,export_kw,q_per_p\na,5,5,0.3\n", "Leave out q_per_p"),
@@ -270,18 +287,14 @@ CalcVoltageBases
 
 def village_excess(shop_mw, farm_mw, oven_kw):
     """The shop's DER makes up the rest of its net power, in equal parts."""
-    engine = DSS.NewContext()
     der = "model=1 vminpu=0.5 vmaxpu=1.5 kvar=0"
-    engine.Text.Commands(
+    engine = opendss(
         f"""{VILLAGE}
         Edit Load.oven kw={oven_kw} kvar=30
         Edit Load.pump kw=0 kvar=20
         New Load.shop bus1=shop phases=3 kv=11 kw={-1e3 * shop_mw - oven_kw} {der}
-        New Load.farm bus1=farm.2 phases=1 kv=6.351 kw={-1e3 * farm_mw} {der}
-        Set tolerance=1e-10 maxiterations=200
-        Solve"""
+        New Load.farm bus1=farm.2 phases=1 kv=6.351 kw={-1e3 * farm_mw} {der}"""
     )
-    assert engine.ActiveCircuit.Solution.Converged
     v = np.array(engine.ActiveCircuit.AllBusVmagPu)
     return max(0.95 - v.min(), v.max() - 1.05)
 
@@ -304,6 +317,57 @@ def test_on_three_phases_a_sites_load_may_sit_on_one_of_them(cli, tmp_path):
     found = cli("verify", path, limits, "--json").json
     assert found["extra_load"]["Load.oven"] == pytest.approx([0.15, 0], abs=1e-6)
     assert found["excess"] == pytest.approx(village_excess(-2.2, 0, 150), abs=1e-6)
+
+
+SHOP = """
+New Circuit.shop basekv=11 pu=1.0 bus1=source mvasc3=1e5 mvasc1=1e5
+New Line.one bus1=source bus2=mill r1=2 x1=1 r0=5 x0=3 c1=0 c0=0
+New Line.two bus1=mill bus2=shop r1=2 x1=1 r0=5 x0=3 c1=0 c0=0 normamps={amps}
+New Load.mill bus1=mill.1 phases=1 kv=6.351 kw={mill_kw} kvar=0
+New Load.own {own} model=2
+Set VoltageBases=[11]
+CalcVoltageBases
+"""
+
+
+def shop_at(text, net_kw):
+    """Its inverter is balanced, and steered until the meter shows this net power."""
+    engine = opendss(f"{text}\nNew Generator.der bus1=shop kv=11 kvar=0 vminpu=0.5 vmaxpu=1.5")
+    circuit = engine.ActiveCircuit
+    for _ in range(12):
+        circuit.SetActiveElement("Load.own")
+        drawn_kw = circuit.ActiveCktElement.TotalPowers[0]
+        engine.Text.Commands(f"Edit Generator.der kw={net_kw + drawn_kw} kvar=0\nSolve")
+    circuit.SetActiveElement("Line.two")
+    return circuit.ActiveCktElement.CurrentsMagAng[::2].max(), circuit.AllBusVmagPu.max()
+
+
+def test_a_load_that_follows_the_voltage_draws_unevenly_on_three_phases(tmp_path):
+    text = SHOP.format(amps=45, mill_kw=250, own="bus1=shop kv=11 kw=600 kvar=50")
+    (path := tmp_path / "shop.dss").write_text(text)
+    (node,) = Study(GridSettings(network=str(path), der="shop", at="connection")).capacities().nodes
+    assert 41 < max(shop_at(text, 1e3 * p)[0] for p in (node.p_min_mw, node.p_max_mw)) <= 45
+
+
+def test_a_violation_is_one_that_the_sites_own_load_can_cause(cli, tmp_path):
+    text = SHOP.format(amps=900, mill_kw=0, own="bus1=shop.1 phases=1 kv=6.351 kw=300 kvar=0")
+    (path := tmp_path / "shop.dss").write_text(text)
+    verdicts = set()
+    for export_kw in range(700, 1200, 50):
+        (limits := tmp_path / "limits.csv").write_text(
+            f"bus,import_kw,export_kw\nshop,0,{export_kw}"
+        )
+        verdicts.add(verdict := cli("verify", path, limits, "--json").json["verdict"])
+        assert verdict != ("certified" if shop_at(text, export_kw)[1] > 1.05 else "violated")
+    assert verdicts >= {"certified", "violated"}
+
+
+def test_a_load_with_a_floating_star_point_is_refused_by_name(cli, tmp_path):
+    text = SHOP.format(amps=900, mill_kw=0, own="bus1=shop.1.2.3.4 kv=11 kw=300")
+    (path := tmp_path / "shop.dss").write_text(text)
+    assert (
+        "Load.own ends on a floating" in cli("capacity", path, "--der=shop", "--at=connection").err
+    )
 
 
 @pytest.mark.slow
