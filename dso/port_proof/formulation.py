@@ -13,6 +13,7 @@ from grid_model.ports.circuit import PortModel
 from grid_model.ports.flow import Jacobian
 
 UPDATES = 60
+FAR_FROM_FULL = 0.3
 LEAST_ROOM_PU, LEAST_RATING_SHARE = 0.002, 0.02
 LARGEST_SHIFT_PU = 0.2
 """Of a DER's own phasor. Well past this a feeder collapses, whatever its limits say."""
@@ -37,8 +38,11 @@ class PortFormulation:
         space = Space(self.feeder, idle)
         rows = _fullest_rows(space, _solved(space, idle.p.lo))
         # Each row's price is multiplied by how full it is, which settles at the optimum.
-        price = np.ones(len(rows))
-        for _ in range(UPDATES):
+        price, sizes = np.ones(len(rows)), cap
+        for update in range(UPDATES):
+            if update == UPDATES // 10:
+                kept = rows @ sizes > FAR_FROM_FULL
+                rows, price = rows[kept], price[kept]
             sizes = np.minimum(cap, weights / np.maximum(price @ rows, 1e-12))
             price = np.maximum(price * (rows @ sizes), 1e-12)
         return np.asarray(sizes)

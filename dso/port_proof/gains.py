@@ -1,6 +1,7 @@
 """|M|: how far a current into each port can move each phasor, in one linear circuit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from scipy import sparse
 
 from feederflex_base.arrays import Floats, Indices
 from grid_model.ports.flow import Jacobian
-from grid_model.ports.linear import Matrix, dense, real_form
+from grid_model.ports.linear import Matrix, real_form
 
 Singles = NDArray[np.float32]
+Total = Callable[[Floats], Floats]
+"""Sums up each column by itself."""
 SINGLE_DIGIT = float(np.finfo(np.float32).eps)
 LEAST_SINGLE = 1e-18
 """Its square is still a single, so a floor of this size covers what is flushed to zero."""
-VALUES_AT_ONCE = 1_000_000
+VALUES_AT_ONCE, VALUES_IN_CACHE = 1_000_000, 100_000
 
 
 class Gains:
@@ -34,7 +37,7 @@ class Gains:
         count, outputs = inputs.shape[0], real_form(outputs)
         self._table = np.empty((outputs.shape[0] // 2, count), np.float32)
         for part in in_parts(count, len(self._table)):
-            moved = outputs @ jacobian.solver(dense(real_form(inputs[part].T)), False)
+            moved = outputs @ jacobian.solver(real_form(inputs[part].T), False)
             self._table[:, part[0] : part[-1] + 1] = _norms(moved.astype(np.float32))
         self._to_ports = self._table[: self._row[: self._size].max() + 1].T.copy()
         own = len(jacobian.u)
@@ -49,20 +52,18 @@ class Gains:
         by_w = np.abs(1 / jacobian.u - 1 / own.u)[own.ports.steered]
         return np.append(np.abs(jacobian.a - own.a) + np.abs(jacobian.b - own.b), by_w)
 
-    def forward(
-        self, currents: Matrix, rows: Indices | None, total: Callable[[Floats], Floats] = np.asarray
-    ) -> Floats:
-        """To each u and w, or to these entries of z. `total` sums up the rows of `currents`."""
+    def forward(self, currents: Matrix, rows: Indices | None, total: Total | None = None) -> Floats:
+        """To each u and w, or to these entries of z."""
         merged = (self._merge @ currents.T).T
         if rows is None:
-            moved = total(product(merged, self._to_ports))
+            moved = product(merged, self._to_ports, total)
             return moved[..., self._row[: self._size]] * self._row_scale[: self._size]
         kept, row = np.unique(self._row[self._size + rows], return_inverse=True)
         if len(kept) > len(self._table) / 2:
             table, row = self._table, kept[row]
         else:
             table = self._table[kept]
-        return total(product(merged, table.T))[..., row] * self._row_scale[self._size + rows]
+        return product(merged, table.T, total)[..., row] * self._row_scale[self._size + rows]
 
     def backward(self, weights: Floats) -> Floats:
         """From each u."""
@@ -83,14 +84,18 @@ def in_parts(count: int, values_each: int) -> list[Indices]:
     return np.array_split(np.arange(count), parts) if count else []
 
 
-def product(sizes: Matrix, table: Singles) -> Floats:
+def product(sizes: Matrix, table: Singles, total: Total | None = None) -> Floats:
     """No less than the exact one, for factors that are not negative."""
     # The floor keeps single precision from flushing a tiny size to zero, and from slowing down.
     single = sizes.astype(np.float32)
     values = single.data if sparse.issparse(single) else single
     np.maximum(values, LEAST_SINGLE, out=values)
     rounded_up = 1 + (len(table) + 4) * SINGLE_DIGIT  # as much as a product with a row can lose
-    return np.asarray(np.multiply(single @ table, rounded_up, dtype=np.float64))
+    moved, raised = single @ table, partial(np.multiply, rounded_up, dtype=np.float64)
+    if total is None:
+        return np.asarray(raised(moved))
+    parts = np.array_split(moved, 1 + min(moved.size // VALUES_IN_CACHE, len(moved.T) // 2), axis=1)
+    return np.concatenate([total(raised(part)) for part in parts])
 
 
 def _norms(real: Singles) -> Singles:

@@ -7,7 +7,7 @@ import numpy as np
 from dso.port_proof.gains import LEAST_SINGLE, Singles, in_parts, product
 from feederflex_base.arrays import Complexes, Floats, Indices
 from grid_model.ports.flow import Jacobian
-from grid_model.ports.linear import Matrix, dense, real_form
+from grid_model.ports.linear import Matrix, real_form
 
 
 class Rates:
@@ -32,7 +32,7 @@ class Rates:
         at_ports = real_form(ports.rows[own])
         for part in in_parts(ders, len(turn) // 2):
             columns = slice(part[0], part[-1] + 1)
-            V = jacobian.solver(dense(real_form(currents[:, columns])[:, : len(part)]), False)
+            V = jacobian.solver(real_form(currents[:, columns])[:, : len(part)], False)
             self.along[:, columns], self.radial[:, columns] = along @ V, radial @ V
             self.shifts[:, columns] = np.sqrt(sum(np.vsplit((at_ports @ V) ** 2, 2)))
 

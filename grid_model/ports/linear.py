@@ -21,7 +21,7 @@ from grid_model.ports.factors import Factors, elimination_order
 
 Matrix = Any
 """Sparse or dense."""
-Solver = Callable[[Floats, bool], Floats]
+Solver = Callable[[Matrix, bool], Floats]
 """For real parts above imaginary ones, and whether to transpose."""
 
 _SINGULAR = "the power flow's equations are singular"
@@ -119,7 +119,7 @@ class DenseLinear(Linear):
         factors, pivots, failed = dgetrf(matrix)
         if failed:
             raise DivergedError(_SINGULAR)
-        return lambda columns, transposed: dgetrs(factors, pivots, columns, int(transposed))[0]
+        return lambda right, transposed: dgetrs(factors, pivots, dense(right), int(transposed))[0]
 
 
 def _blocks(plain: Any, conjugate: Any) -> Floats:
