@@ -65,6 +65,8 @@ class _Encoder:
             return name, list(value)
         if kind is complex:
             return "complex", value.real, value.imag
+        if kind is range:
+            return "range", value.start, value.stop, value.step
         if kind is dict:
             return "dict", list(value), list(value.values())
         if kind is np.ndarray and value.dtype == object and value.ndim == 1:
@@ -94,6 +96,8 @@ def _built(tag: dict[str, list[Any]], arrays: bytes | memoryview) -> Any:
             return _COLLECTIONS[kind](items)
         case "complex", [real, imaginary]:
             return complex(real, imaginary)
+        case "range", [start, stop, step]:
+            return range(start, stop, step)
         case "dict", [keys, values]:
             return dict(zip(keys, values, strict=True))
         case "objects", [items]:

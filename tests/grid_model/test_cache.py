@@ -22,7 +22,10 @@ def round_trip(value):
 
 
 def test_plain_values_and_records_keep_their_types():
-    value = {(1, "a"): [None, True, 1, 1.0, -0.0, np.inf, 1 - 2j, "\ud800é"], 2: frozenset([3])}
+    value = {
+        (1, "a"): [None, True, 1, 1.0, -0.0, np.inf, 1 - 2j, range(1, 7, 2), "\ud800é"],
+        2: frozenset([3]),
+    }
     value |= {"dict": Limits(0.1 + 0.2), "scalars": (np.float64(0.1), np.int32(2), np.True_)}
     assert repr(round_trip(value)) == repr(value)
 

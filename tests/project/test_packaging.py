@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from feederflex_base import CACHE_DIR
 from tests.support import ROOT, require_program
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
@@ -16,6 +17,7 @@ def run(*command, cwd):
     """With nothing in the environment that leads back to the checkout, or changes the demo."""
     own = "PYTHON", "FEEDERFLEX_"
     environment = {name: value for name, value in os.environ.items() if not name.startswith(own)}
+    environment[CACHE_DIR] = os.environ[CACHE_DIR]
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, f"{command} failed:\n{done.stdout[-4000:]}{done.stderr[-4000:]}"
     return done.stdout
