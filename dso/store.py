@@ -45,7 +45,8 @@ class ForecastUsed(_Document):
 class Site(_Document):
     """A connection point. It shares the range of its bus with the other sites there."""
 
-    lfdi: str = Field(pattern="^[0-9A-F]{40}$")
+    lfdi: str = Field(pattern="^([0-9A-F]{40})?$")
+    """Empty for a customer without a client. Its share is served to nobody."""
     bus: str
     weight: float = Field(default=1.0, gt=0)
     import_mw: float | None = Field(default=None, ge=0)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor
 from typing import TypeVar
+from urllib.parse import quote
 from xml.etree.ElementTree import Element
 from xml.sax.saxutils import escape
 
@@ -42,7 +43,7 @@ def csip_app(schedule: Schedule, reports: Reports, writer: Executor) -> ASGIApp:
                 answer = handler(_Visit(request, site, schedule, reports, writer))
                 return _xml(answer) if isinstance(answer, Node) else await answer
             except Refused as refusal:
-                asked = f"{request.method} {path.replace('{lfdi}', site.lfdi)}"
+                asked = f"{request.method} {quote(request.scope['path'][:120])}"
                 reports.tell(site.lfdi, path, f"site {site.lfdi}: {asked} is refused: {refusal}.")
                 return _xml(documents.error(refusal.reason_code), refusal.status)
             except RunError as error:
@@ -166,7 +167,8 @@ class _Visit:
         return node(tag, self._client.documents[tag], href=self._path)
 
     async def state(self, tag: str) -> Response:
-        is_new = tag not in self._client.documents
+        # Clients take the DER's resources to exist, and some take 201 there for a failure.
+        is_new = tag not in (*self._client.documents, *documents.DER_REPORTS.values())
         await self._report(self._reports.take_document, tag)
         return Response(status_code=201 if is_new else 204, headers={"Location": self._path})
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
-from math import floor, inf
+from math import ceil, floor, inf
 from typing import NamedTuple
 
 from dso.capacities import NodeRange
@@ -42,7 +42,8 @@ def site_limits(nodes: Sequence[NodeRange], sites: Sequence[Site]) -> dict[str, 
         imports = _shares_w(-node.p_min_mw, weights, [site.import_mw for site in sharing])
         exports = _shares_w(node.p_max_mw, weights, [site.export_mw for site in sharing])
         for site, import_w, export_w in zip(sharing, imports, exports, strict=True):
-            limits[site.lfdi] = Limits(import_w, export_w)
+            if site.lfdi:
+                limits[site.lfdi] = Limits(import_w, export_w)
     return limits
 
 
@@ -50,6 +51,10 @@ def _shares_w(total_mw: float, weights: list[float], ratings_mw: list[float | No
     """By weight. What a site's rating keeps it from using goes to the others."""
     caps_w = [inf if rating is None else _watts(rating) for rating in ratings_mw]
     left_w, left_weight = _watts(total_mw), sum(map(Fraction, weights))
+    # A range passes the ratings only to hold the forecast, which no rating may cut off.
+    if (beyond_w := left_w - sum(caps_w)) > 0:
+        parts_w = (beyond_w * Fraction(weight) / left_weight for weight in weights)
+        caps_w = [cap_w + ceil(part_w) for cap_w, part_w in zip(caps_w, parts_w, strict=True)]
     shares_w = [0] * len(weights)
     for site in sorted(range(len(weights)), key=lambda site: caps_w[site] / weights[site]):
         weight = Fraction(weights[site])

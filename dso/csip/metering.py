@@ -41,6 +41,10 @@ class UsagePoint(BaseModel, frozen=True):
     types: dict[str, ReadingType] = Field(default_factory=dict)
     """By the mRID of the meter reading."""
 
+    @property
+    def is_the_sites(self) -> bool:
+        return bool(int(self.role_flags, 16) & _AT_THE_CONNECTION)
+
 
 class Reading(NamedTuple):
     mrid: str
@@ -98,7 +102,7 @@ def read_meters(root: Element, point: UsagePoint, now_s: int) -> tuple[UsagePoin
 
 def net_powers(point: UsagePoint, readings: Sequence[Reading]) -> Iterator[NetPower]:
     """What these say of the active power at the connection point. Limits bound nothing else."""
-    if not int(point.role_flags, 16) & _AT_THE_CONNECTION:
+    if not point.is_the_sites:
         return
     phases = {kind.phase for kind in point.types.values() if _is_power(kind)}
     parts: dict[tuple[int, int, int], list[tuple[int, float]]] = defaultdict(list)
@@ -136,7 +140,10 @@ def _readings(meter: Element, name: str, kind: ReadingType, now_s: int) -> Itera
         if element.find("value") is not None:
             value, scale = number(element, "value"), 10 ** abs(kind.multiplier)
             scaled = value * scale if kind.multiplier >= 0 else value / scale
-            yield Reading(name, kind, *_period(element, start_s, duration_s), scaled)
+            start_s, duration_s = _period(element, start_s, duration_s)
+            if start_s not in _SECONDS:
+                raise Refused("intervalLength takes a reading out of all time")
+            yield Reading(name, kind, start_s, duration_s, scaled)
 
     for group in meter.findall("MirrorReadingSet"):
         members = group.findall("Reading")

@@ -10,6 +10,7 @@ import re
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from math import inf
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -35,7 +36,6 @@ from feederflex_base.times.anchor import utc_text
 MOST_USAGE_POINTS = 16
 MOST_BYTES_A_DAY = 50_000_000
 """Of one site's reports, so that no client can fill the disk that the limits need."""
-TELL_EVERY_S = 300.0
 
 _REQUIRED = {
     "DERCapability": ("modesSupported", "rtgMaxW", "type"),
@@ -85,8 +85,8 @@ class Reports:
             raise Refused(f"a response has no status {status}")
         if not self._schedule.was_served(site, subject):
             raise Refused(
-                f"it answers the control {subject}, which is not in this state. If an earlier "
-                "state is lost, restart with --hold"
+                f"it answers the control {subject}, which is not in this state. If the state "
+                "is new or from a backup, restart with --hold"
             )
         created_s = number(root, "createdDateTime", int(time.time()), within=range(2**32))
         line = {"control": subject, "status": status, "created": utc_text(created_s)}
@@ -111,10 +111,10 @@ class Reports:
         known = self.clients[site.lfdi].usage_points
         self._keep(site, usage_points={key: known[key] for key in known if key != name})
 
-    def tell(self, lfdi: str, topic: str, message: str) -> None:
+    def tell(self, lfdi: str, topic: str, message: str, every_s: float = 300.0) -> None:
         """Warn, but not so often that one client fills the log."""
         now = time.monotonic()
-        if now >= self._told_at.get((lfdi, topic), now - TELL_EVERY_S) + TELL_EVERY_S:
+        if now >= self._told_at.get((lfdi, topic), -inf) + every_s:
             self._told_at[lfdi, topic] = now
             log.warning("%s", message)
 
@@ -133,6 +133,10 @@ class Reports:
             for each in readings
         ]
         self._append(site, "readings", lines)
+        points = self.clients[site.lfdi].usage_points.values()
+        if readings and not any(each.is_the_sites for each in points):
+            news = f"site {site.lfdi} mirrors no meter at its connection point, so none is judged."
+            self.tell(site.lfdi, "meter", news, every_s=86_400)
         for power in metering.net_powers(point, readings):
             # A reading of one moment may be from either side of a change in that second.
             slack_s = 0 if power.duration_s else 1

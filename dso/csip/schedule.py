@@ -61,7 +61,7 @@ class _Box:
     bus_of: Mapping[str, str]
     buses: frozenset[str]
     holds: bool
-    """False if it was proved for another network or other settings."""
+    """False if it was proved for another network, other settings, or a site at another bus."""
 
     def covers(self, site: Site) -> bool:
         """A box that took a bus for a mere load does not cover even the default there."""
@@ -80,7 +80,7 @@ class Schedule:
     def __init__(
         self, store: Store, source: Source, sites: Sequence[Site], interval_s: int
     ) -> None:
-        self.sites = {site.lfdi: site for site in sites}
+        self.sites = {site.lfdi: site for site in sites if site.lfdi}
         self.interval_s = interval_s
         self._store, self._basis = store, source.basis
         self._issuing = Issuing(store, source, interval_s)
@@ -101,12 +101,16 @@ class Schedule:
         for latest in list(self._boxes.values())[-1:]:
             if gone := [lfdi for lfdi in latest.limits if lfdi not in self.sites]:
                 log.warning(
-                    "the sites no longer include %s. New limits do not allow for a client that "
-                    "still acts under such an LFDI.",
+                    "the sites no longer include %s. If such a site is still connected, keep its "
+                    "row with an empty lfdi, so that new limits allow for it.",
                     listed(gone, 5),
                 )
+        stale_until_s = max((box.end_s for box in self._out(now_s) if not box.holds), default=0)
         if now_s < memory.served_at_s - CLOCK_STEP_S:
             self.hold(f"the clock is behind that of the last run, {utc_text(memory.served_at_s)}")
+        elif stale_until_s > self._quiet_until_s:
+            reason = "the controls that are out were proved for another network, settings or buses"
+            self._cancel_until(stale_until_s, reason)
         elif now_s < self._quiet_until_s:
             log.warning("sites get only the default until %s.", utc_text(self._quiet_until_s))
 
@@ -120,17 +124,8 @@ class Schedule:
 
     def hold(self, reason: str) -> None:
         """Cancel all controls until those that clients may have, by whatever clock, have ended."""
-        now_s = time.time()
         longest_s = max([self.interval_s, *(end - start for start, end, _ in self._served)])
-        ended_s = now_s + INTERVALS_OUT * longest_s
-        self._cancelled_s = int(now_s)
-        self._quiet_until_s = -(-ended_s // self.interval_s) * self.interval_s
-        log.warning(
-            "%s, so sites get only the default until %s, when all earlier controls have ended.",
-            *(reason, utc_text(self._quiet_until_s)),
-        )
-        with suppress(RunError):  # no further control is served until it is on the disk
-            self._remember()
+        self._cancel_until(time.time() + INTERVALS_OUT * longest_s, reason)
 
     def extend(self) -> None:
         """Issue what is missing, the nearest interval first. This is where proofs take time."""
@@ -139,8 +134,7 @@ class Schedule:
         while due := [interval for interval in self._intervals_out() if interval not in tried]:
             tried = {*tried.intersection(self._intervals_out()), due[0]}
             start_s = due[0] * self.interval_s
-            box = self._boxes.get(start_s)
-            if start_s < self._quiet_until_s or (box and box.holds):
+            if start_s < self._quiet_until_s or start_s in self._boxes:
                 continue
             try:
                 self._issue(due[0])
@@ -181,7 +175,22 @@ class Schedule:
         ]
         spans = [span for span in spans if span[0] > 0]
         rest_s = until_s - from_s - sum(seconds for seconds, _ in spans)
-        return [*spans, (rest_s, DEFAULT)] if rest_s > 0 else spans
+        if rest_s <= 0:
+            return spans
+        lost = (mark for mark in self._served if mark[0] not in self._boxes)
+        if from_s < self._quiet_until_s or any(a < until_s and from_s < b for a, b, _ in lost):
+            return []  # the client may have had a control that is not here
+        return [*spans, (rest_s, DEFAULT)]
+
+    def _cancel_until(self, ended_s: float, reason: str) -> None:
+        self._cancelled_s = int(time.time())
+        self._quiet_until_s = -(-ended_s // self.interval_s) * self.interval_s
+        log.warning(
+            "%s, so sites get only the default until %s, when all earlier controls have ended.",
+            *(reason, utc_text(self._quiet_until_s)),
+        )
+        with suppress(RunError):  # no further control is served until it is on the disk
+            self._remember()
 
     def _intervals_out(self) -> range:
         present = int(time.time() // self.interval_s)
@@ -189,15 +198,16 @@ class Schedule:
 
     def _out(self, now_s: float) -> list[_Box]:
         # A clock that was wrong may have left boxes further on.
-        last_s = now_s + INTERVALS_OUT * self.interval_s
-        boxes = self._boxes.values()
-        return [b for b in boxes if now_s < b.end_s and (b.start_s < last_s or not b.holds)]
+        return [
+            box
+            for box in self._boxes.values()
+            if now_s < box.end_s and box.start_s < now_s + INTERVALS_OUT * (box.end_s - box.start_s)
+        ]
 
     def _controls(self, site: Site, boxes: Iterable[_Box]) -> Iterator[Control]:
         for box in boxes:
             if (limits := box.limits.get(site.lfdi)) is not None:
-                holds = box.holds and box.bus_of[site.lfdi] == site.bus
-                stands = holds and box.start_s >= self._quiet_until_s
+                stands = box.holds and box.start_s >= self._quiet_until_s
                 cancelled_s = None if stands else self._cancelled_s
                 yield Control(site.lfdi, box.start_s, box.end_s, box.created_s, limits, cancelled_s)
 
@@ -232,9 +242,10 @@ class Schedule:
             int(issued.valid_until_s),
             _unix_s(issued),
             site_limits(issued.nodes, sites),
-            {site.lfdi: site.bus for site in sites},
+            {site.lfdi: site.bus for site in sites if site.lfdi},
             frozenset(node.bus for node in issued.nodes),
-            issued.inputs.basis == self._basis,
+            issued.inputs.basis == self._basis
+            and all(self.sites.get(site.lfdi, site).bus == site.bus for site in sites),
         )
 
     def _add(self, box: _Box) -> None:

@@ -19,7 +19,8 @@ from dso.csip.reports import Reports
 from dso.csip.schedule import Schedule
 from dso.csip.tls import lfdi_of
 from dso.issuing import RETRY_S, Source, take_over
-from dso.store import Site, Store
+from dso.store import MEMORY, Site, Store
+from feederflex_base import FeederflexError, InputError
 
 FIRST_PROOFS_S = 30.0
 """With no control to serve, the server opens this much later at most."""
@@ -48,7 +49,12 @@ async def serve_csip(
 ) -> None:
     """Until it is cancelled. The controls that are out stay valid after that."""
     await take_over(store)
-    is_new = store.memory().since_unix_s is None
+    try:
+        is_new = store.memory().since_unix_s is None
+    except InputError as error:
+        raise InputError(
+            f"{error} If there is no sound copy, delete {MEMORY} and start with --hold."
+        ) from None
     schedule = Schedule(store, setup.source, setup.sites, setup.interval_s)
     if hold:
         schedule.hold("an earlier state is lost")
@@ -90,7 +96,14 @@ def _keep_issuing(
 
     def issue() -> None:
         try:
-            setup.check()
+            try:
+                setup.check()
+            except FeederflexError as error:
+                if not schedule.has_boxes_out():
+                    raise
+                log.warning(
+                    "no new limits, but clients have to hear of those that are out: %s", error
+                )
             schedule.extend()
             first_round.set_result(None)
             while not stopped.wait(min(RETRY_S, -time.time() % setup.interval_s)):

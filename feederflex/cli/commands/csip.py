@@ -61,7 +61,7 @@ def execute(args: argparse.Namespace) -> int:
 
     from dso.csip.server import serve_csip
     from dso.csip.tls import server_context
-    from dso.store import Store
+    from dso.store import LOCK, Store
     from feederflex.launch.logs import keep_log
     from feederflex.launch.supervision import raise_file_limit, run_service
     from feederflex.scenario.setups.csip import csip_setup
@@ -70,7 +70,9 @@ def execute(args: argparse.Namespace) -> int:
     files = args.cert_file, args.key_file, args.client_ca_file
     context = server_context(*(path.expanduser() for path in files))
     place = "the server", args.host or LOOPBACK, PORT if args.port is None else args.port
-    listen(*place).close()  # a port that is taken is told of before any proof
+    state = (args.state or Path("state", "csip")).expanduser()
+    if not (state / LOCK).exists():  # else the port may be that of a server to stand by for
+        listen(*place).close()  # so that a port that is taken leaves no state
     keep_log(args.log_file, stamped=True)
     setup = csip_setup(_given_grid(args), args.sites)
 
@@ -82,7 +84,7 @@ def execute(args: argparse.Namespace) -> int:
 
     raise_file_limit()
     sys.setswitchinterval(SWITCH_THREADS_S)
-    with Store((args.state or Path("state", "csip")).expanduser()) as store:
+    with Store(state) as store:
         run_service(serve_csip(setup, store, context, open_to_clients, hold=args.hold))
     return 0
 

@@ -13,6 +13,7 @@ from feederflex.scenario.grid_settings import GridSettings
 from feederflex.scenario.setups.live import StudySource
 from feederflex.scenario.study import Study
 from feederflex_base import InputError
+from feederflex_base.errors import listed
 from feederflex_base.tables import Table, read_table
 from grid_model.der_node import DerNode
 from grid_model.der_selection import BUS_COLUMNS, ders_of_table
@@ -44,9 +45,13 @@ def csip_setup(settings: GridSettings, sites_file: Path) -> CsipSetup:
 
 def _read_sites(network: Network, table: Table) -> tuple[tuple[Site, ...], tuple[DerNode, ...]]:
     """The sites, and one node for each bus that has any."""
+    for column in table.columns:
+        if re.search("import|export|imp.?lim|exp.?lim", column, re.IGNORECASE):
+            raise InputError(
+                f"{table.source}: the column {column!r} would bound no limit. Give a bound on "
+                "export as p_max_kw, and one on import as p_min_kw, with a minus sign."
+            )
     lfdis, rows = _lfdis(table), ders_of_table(network, table, "lfdi", "pin")
-    if not rows:
-        raise InputError(f"{table.source} lists no site. Add a row with a bus and an LFDI.")
     on_bus = defaultdict(list)
     for number, row in enumerate(rows):
         if problem := network.unfit_for_der(row.bus_index):
@@ -77,9 +82,12 @@ def _together(rows: Sequence[DerNode]) -> DerNode:
 
 
 def _lfdis(table: Table) -> list[str]:
-    column, rows = table.require("lfdi"), dict[str, int]()
+    column, rows, lfdis = table.require("lfdi"), dict[str, int](), list[str]()
     for row, text in enumerate(table.texts(column)):
         lfdi = re.sub(r"^0X|[-:\s]", "", text.upper())
+        lfdis.append(lfdi)
+        if not text:
+            continue
         if not re.fullmatch("[0-9A-F]{40}", lfdi):
             raise InputError(
                 f"{table.place(row, column)}: {text[:70]!r} is not an LFDI. Write the first 40 "
@@ -91,7 +99,14 @@ def _lfdis(table: Table) -> list[str]:
                 "A site has one connection point, so give it one row."
             )
         rows[lfdi] = row
-    return list(rows)
+    if not rows:
+        raise InputError(f"{table.source} lists no client. Add a row with a bus and an LFDI.")
+    if lines := [str(line) for line, lfdi in zip(table.lines, lfdis, strict=True) if not lfdi]:
+        log.warning(
+            "%s: a row without an LFDI gets a share that nobody is served (line %s).",
+            *(table.source, listed(lines, 5)),
+        )
+    return lfdis
 
 
 def _pins(table: Table) -> list[int]:

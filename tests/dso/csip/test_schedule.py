@@ -143,11 +143,24 @@ def test_a_site_that_is_gone_is_told_of(start, caplog):
     assert f"no longer include {B.lfdi}" in caplog.text
 
 
-def test_a_site_that_moves_loses_the_controls_of_its_old_bus(start, clock):
+def test_a_site_that_moves_cancels_the_controls_of_all_for_good(start, clock):
     start(A, B)
     clock.wait(3)
     schedule = start(moved := A.model_copy(update={"bus": B.bus}), B)
-    assert exports(schedule, moved) == {3: None, 4: None, 5: 5000, 6: 5000, 7: 5000}
+    for site in moved, B:
+        assert exports(schedule, site) == {3: None, 4: None, 5: 5000, 6: 5000, 7: 5000}
+    assert not any(exports(start(A, B), B).values())
+
+
+def test_a_customer_without_a_client_keeps_its_share(start):
+    schedule = start(A, *[Site(lfdi="", bus=A.bus)] * 3)
+    assert exports(schedule, A) == dict.fromkeys(range(5), 2500)
+    assert list(schedule.sites) == [A.lfdi]
+
+
+def test_a_rating_does_not_cut_off_the_forecast_that_a_range_holds():
+    site = A.model_copy(update={"import_mw": 0.005, "export_mw": 0.005})
+    assert site_limits([NodeRange("1", -0.02, 0.005)], [site]) == {A.lfdi: (20_000, 5000)}
 
 
 def widen(path):
@@ -160,7 +173,9 @@ def widen(path):
 def test_a_box_that_is_lost_or_changed_is_neither_served_nor_replaced(start, tmp_path, spoil):
     start(A)
     spoil(sorted(tmp_path.glob("issued/*/*.json"))[1])
-    assert exports(start(A, mw=0.002), A) == dict.fromkeys([0, 2, 3, 4], 10_000)
+    schedule = start(A, mw=0.002)
+    assert exports(schedule, A) == dict.fromkeys([0, 2, 3, 4], 10_000)
+    assert schedule.limits_during(A, START_S + LENGTH_S, START_S + LENGTH_S + 60) == []
 
 
 def test_boxes_outlast_the_loss_of_the_memory(start, tmp_path):

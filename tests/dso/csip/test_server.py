@@ -14,6 +14,7 @@ from dso.csip.server import CsipSetup, serve_csip
 from dso.csip.tls import server_context
 from dso.store import Site, Store
 from feederflex.cli.main import main
+from feederflex_base import InputError
 from feederflex_base.sockets import listen
 from tests.csip_clients import Client, eventually, lfdis, limits_w, xml
 
@@ -135,7 +136,7 @@ def test_every_link_leads_to_a_valid_document_and_for_no_other_client(clients):
     for path, document in stated.items():
         assert other.ask("PUT", f"{home}/{path}", document).status == 403
         assert own.ask("GET", f"{home}/{path}").status == 404
-        assert own.ask("PUT", f"{home}/{path}", document).status == 201
+        assert own.ask("PUT", f"{home}/{path}", document).status == (201 if path == "cp" else 204)
     usage_point = mirror(own, power()).location
 
     found = crawl(own)
@@ -194,6 +195,18 @@ def test_stored_controls_and_usage_points_are_served_while_a_proof_runs(pki, tmp
         client, *_ = stack.enter_context(serving(pki, tmp_path, source, check=proved.wait))
         assert client.controls() == controls
         assert client.ask("POST", href, readings(1)).status == 201
+
+
+def test_cancellations_are_served_where_nothing_new_can_be_proved(pki, tmp_path, source, caplog):
+    def check():
+        raise InputError("the feeder is overloaded.")
+
+    with serving(pki, tmp_path, source) as (client, *_):
+        controls = client.controls()
+    source.basis = "another feeder"
+    with serving(pki, tmp_path, source, check) as (client, *_):
+        eventually(lambda: "overloaded" in caplog.text)
+        assert client.controls() == [each._replace(is_cancelled=True) for each in controls]
 
 
 def test_a_hold_serves_only_the_default_and_outlasts_a_restart(pki, tmp_path, source):

@@ -57,12 +57,13 @@ def test_certificates_list_their_sites_and_are_never_written_over(cli, pki):
 def test_the_sites_table_takes_ratings_weights_and_lfdis_as_they_are_printed(feeder, tmp_path):
     dashed = "-".join(["b2b2"] * 10)
     (path := tmp_path / "sites.csv").write_text(
-        f"LFDI;Bus;rating_kw;weight;PIN\n0x{A};end;5;;123455\n{dashed};end;;3;\n"
+        f"LFDI;Bus;rating_kw;weight;PIN\n0x{A};end;5;;123455\n{dashed};end;;3;\n;lane;;;\n"
     )
     sites = csip_setup(GridSettings(network=str(feeder)), path).sites
     assert [(s.lfdi, s.bus, s.export_mw, s.weight, s.pin) for s in sites] == [
         (A, "end", 0.005, 1, 123455),
         (B, "end", None, 3, 111115),
+        ("", "lane", None, 1, 111115),
     ]
 
 
@@ -75,6 +76,7 @@ def test_the_sites_table_takes_ratings_weights_and_lfdis_as_they_are_printed(fee
         (f"bus,lfdi\nhead,{A}", [], "line 2: bus head"),
         (f"bus,id\nend,{A}", [], "no column 'lfdi'"),
         (f"bus,lfdi,pin\nend,{A},123456", [], "a PIN has six digits"),
+        (f"bus,lfdi,export_limit_kw\nend,{A},5", [], "as p_max_kw"),
         (None, ["--reactive", "qvp"], "cannot send"),
         (None, ["--interval", "0.5"], "whole seconds"),
         (None, ["--der", "end"], "Drop --der"),
