@@ -54,7 +54,7 @@ class Verification:
     positions: dict[str, float] = field(default_factory=dict)
     """If violated: where the controls stand when `dispatch` arrives."""
     at: At | None = None
-    """Whose power the ranges were taken to bound, and so whose `dispatch` is."""
+    """Set where the ranges, and so `dispatch`, are taken for the sites' net power."""
 
     def as_json(self) -> dict[str, Any]:
         """Only what is known."""

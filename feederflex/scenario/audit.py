@@ -60,7 +60,7 @@ class Audit:
             results.append(found)
             if progress:
                 progress(len(results), len(boxes))
-        result = replace(summed_up(results), at=self.at)
+        result = replace(summed_up(results), at=None if self.at == "der" else self.at)
         for note in (*list(dict.fromkeys(notes))[:MOST_NOTES], *result.notes[:MOST_NOTES]):
             log.warning("%s", note)
         return result

@@ -193,7 +193,7 @@ def test_a_file_says_which_kind_it_holds(cli, feeder, tmp_path, name):
 )
 def test_an_older_file_keeps_its_meaning(cli, feeder, tmp_path, older):
     (path := tmp_path / ("older.json" if older.startswith("{") else "older.csv")).write_text(older)
-    assert cli("verify", feeder, path, "--json").json["at"] == "der"
+    assert cli("verify", feeder, path, "--json").json == {"verdict": "certified"}
     assert "bound the DERs' own power" in cli("verify", feeder, path, "--at", "connection").err
 
 
