@@ -1,120 +1,156 @@
-"""Certified ranges against the paper's method and IPOPT, which look at two corners only."""
+"""`feederflex capacity`, whole commands: against `--method nlp`, and with limits that are held."""
 
+import json
 import logging
-import signal
-from collections.abc import Iterator
-from dataclasses import replace
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, NoReturn
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.isolation import Measured, isolated, measured, peak_mb
+from benchmarks.isolation import isolated, peak_mb
 from benchmarks.table import Table, figure
-from dso.capacities import Capacities, Method, Problem
-from dso.methods import compute_capacities
-from feederflex_base import RunError
+from feederflex_base import CACHE_DIR, NO_CACHE
 
-if TYPE_CHECKING:
-    from feederflex.scenario.study import Study
-
-NETWORKS = {
-    "ieee123": 8,
-    "simbench:1-MVLV-rural-all-0-sw": 500,
-    "simbench:1-MVLV-urban-all-0-sw": 1000,
+RURAL, URBAN = "simbench:1-MVLV-rural-all-0-sw", "simbench:1-MVLV-urban-all-0-sw"
+LIMITS = "--v-min", "0.9", "--v-max", "1.1"
+CASES = {
+    ("ieee123", 8): [""],
+    (RURAL, 500): ["", "--reactive lag", "--no-thermal", "--objective linear"],
+    (URBAN, 1000): [""],
 }
-"""How many load buses, drawn with a fixed seed, host DERs."""
-SHARES_OF_LOAD_BUSES = 0.01, 0.1, 0.3, 1.0
-PATIENCE_S = 120
-METHODS: dict[Method, str] = {"certified": "certified", "nlp": "IPOPT", "paper": "paper"}
-_MODULES = {"nlp": "dso.paper_methods.nlp", "paper": "dso.paper_methods.algorithm"}
+"""A network, how many of its load buses host DERs, and the options to try."""
+TOY_CASES = {("ieee13", 3): [""]}
+CASES_VARIABLE = "MATPOWER_CASES"
+MATPOWER_CASES = Path(__file__).parents[2] / "shared" / "data" / "matpower"
+TIMES = "Command (s)", "Method (s)"
+RATIOS = "Command (× first)", "Method (× first)"
 
 
-class _OutOfPatience(BaseException):
-    """No solver's wrapper catches this."""
+@dataclass(frozen=True)
+class Run:
+    answer: dict[str, Any]
+    command_s: float
+    method_s: float
+    peak_mb: float
+
+    def times(self, first: "Run") -> list[str]:
+        ratios = self.command_s / first.command_s, self.method_s / first.method_s
+        return [figure(each) for each in (self.command_s, self.method_s, *ratios, self.peak_mb)]
+
+    @property
+    def totals(self) -> str:
+        return f"{self.answer['p_min_mw']:.2f} to {self.answer['p_max_mw']:.2f}"
+
+    @property
+    def verdict(self) -> str:
+        verdict, excess = self.answer["verdict"], self.answer.get("excess")
+        return f"{verdict} by {excess:.2g}" if verdict == "violated" and excess else str(verdict)
+
+    def size(self, is_linear: bool) -> float:
+        sizes = np.abs([[node["p_min_mw"], node["p_max_mw"]] for node in self.answer["nodes"]])
+        return float(sizes.sum() if is_linear else np.exp(np.log(np.maximum(sizes, 1e-9)).mean()))
 
 
 def run(toy: bool) -> Iterator[Table]:
-    from feederflex import GridSettings, Study
+    with tempfile.TemporaryDirectory() as name:
+        yield _against_ipopt(Path(name), toy)
+        yield _held_limits(Path(name), toy)
 
-    logging.disable(logging.WARNING)
-    headings = "Time", "Against certified", "Peak memory", "Totals (MW)", "Size", "`verify`"
-    table = Table("Capacities", ("Network", "Method", *headings))
-    for network, count in ({"ieee13": 3} if toy else NETWORKS).items():
-        study = Study(GridSettings(network=network, der="loads", v_min_pu=0.9, v_max_pu=1.1))
-        problem = _with_some_ders(study.problem(), count)
-        results = {method: isolated(_timed, problem, method).result for method in METHODS}
-        buses = len(study.network.layout(study.limits).buses)
-        name = f"{network.removeprefix('simbench:')}: {buses:,} buses, {count:,} DERs"
-        for method, result in results.items():
-            cells = _cells(study, result, results["certified"], results["nlp"].result)
-            table.add(name if method == "certified" else "", METHODS[method], *cells)
+
+def _against_ipopt(folder: Path, toy: bool) -> Table:
+    results = "Peak memory (MB)", "Totals (MW)", "Size (%)", "Verdict"
+    table = Table("Capacities", ("Case", "Method", *TIMES, *RATIOS, *results))
+    for (network, count), variants in (TOY_CASES if toy else CASES).items():
+        buses, ders = isolated(_some_ders, network, count, folder).result
+        given = network, *LIMITS, "--der", ",".join(ders)
+        _capacity(folder, given)  # fills the cache
+        for options in variants:
+            arguments, is_linear = (*given, *options.split()), "linear" in options
+            ours, ipopt = (
+                _capacity(folder, (*arguments, "--method", each)) for each in ("certified", "nlp")
+            )
+            name = f"{network.removeprefix('simbench:')}: {buses:,} buses, {count:,} DERs"
+            case = f"The same, `{options}`" if options else name
+            for label, method, each in (case, "certified", ours), ("", "nlp", ipopt):
+                size = f"{100 * each.size(is_linear) / ipopt.size(is_linear):.1f}"
+                table.add(label, method, *each.times(ours), each.totals, size, each.verdict)
     table.notes.append(
-        "Limits are 0.9 to 1.1 pu with ratings, and the objective is log. Each method runs in a "
-        "fresh process, after its imports. Size is the geometric mean of all ends, against "
-        f"IPOPT's. Loading and verifying the networks peaked at {figure(peak_mb() or 0, 'MB')}."
+        "Limits are 0.9 to 1.1 pu, and the DERs sit at load buses drawn with a fixed seed. Each "
+        "row is one fresh process, with the network in the cache. The method's time leaves out "
+        "imports and reading, and for `nlp` the verdict that the command adds. Size is the "
+        "geometric mean of all ends, or for `linear` their sum, against that of `nlp`."
     )
-    yield table
-    yield _growth(study)
-
-
-def _growth(study: "Study") -> Table:
-    table = Table(f"Growth with the DERs, on {study.network.name}", ("DERs", "Time", "Peak memory"))
-    problem = study.problem()
-    for share in SHARES_OF_LOAD_BUSES:
-        count = max(1, round(share * len(problem.ders)))
-        result = isolated(_timed, _with_some_ders(problem, count), "certified").result
-        table.add(f"{count:,}", figure(result.wall_s, "s"), figure(result.peak_mb, "MB"))
     return table
 
 
-def _with_some_ders(problem: Problem, count: int) -> Problem:
-    chosen = np.sort(np.random.default_rng(0).choice(len(problem.ders), count, replace=False))
-    return replace(problem, ders=tuple(problem.ders[index] for index in chosen))
+def _held_limits(folder: Path, toy: bool) -> Table:
+    table = Table("Held limits", ("Command", *TIMES, *RATIOS, "Peak memory (MB)", "Totals (MW)"))
+    case = Path(os.environ.get(CASES_VARIABLE, MATPOWER_CASES), "case1197.m")
+    if not (toy or case.exists()):
+        table.notes.append(f"Set {CASES_VARIABLE} to the folder of MATPOWER's case1197.m.")
+        return table
+    network, name = ("ieee13", "ieee13") if toy else (str(case), case.name)
+    variants = "--der leaves --v-min 0.9", "--der leaves --no-worse"
+    _capacity(folder, (network, *variants[0].split()))  # fills the cache
+    runs = [_capacity(folder, (network, *options.split())) for options in variants]
+    for options, each in zip(variants, runs, strict=True):
+        table.add(f"`capacity {name} {options}`", *each.times(runs[0]), each.totals)
+    return table
 
 
-def _timed(problem: Problem, method: Method) -> Measured[Capacities | str]:
-    """The ranges, or why there are none."""
+def _some_ders(network: str, count: int, folder: Path) -> tuple[int, list[str]]:
+    """How many buses the network has, and some of those with a load."""
+    os.environ.update(_with_cache(folder))
+    from feederflex import GridSettings, Study
 
-    def give_up(*_: object) -> NoReturn:
-        raise _OutOfPatience
-
-    def solve() -> Capacities | str:
-        try:
-            return compute_capacities(problem, method)
-        except _OutOfPatience:
-            return "stopped unfinished"
-        except RunError:
-            return "the solver failed"
-
-    if method in _MODULES:
-        import_module(_MODULES[method])
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(PATIENCE_S)
-    try:
-        return measured(solve)
-    finally:
-        signal.alarm(0)
+    logging.disable(logging.WARNING)
+    study = Study(GridSettings(network=network, der="loads"))
+    chosen = np.sort(np.random.default_rng(0).choice(len(study.ders), count, replace=False))
+    return len(study.network.layout(study.limits).buses), [study.ders[i].bus for i in chosen]
 
 
-def _cells(
-    study: "Study",
-    measure: Measured[Capacities | str],
-    certified: Measured[Capacities | str],
-    ipopt: Capacities | str,
-) -> list[str]:
-    box, ratio = measure.result, measure.wall_s / certified.wall_s
-    cost = [figure(measure.wall_s, "s"), figure(ratio, "×"), figure(measure.peak_mb, "MB")]
-    if isinstance(box, str):
-        return [*cost, box, "", ""]
-    size = "" if isinstance(ipopt, str) else f"{100 * _mean_size(box) / _mean_size(ipopt):.1f} %"
-    found = study.verify(box)
-    verdict = (
-        f"violated by {found.excess:.2g}" if found.dispatch and found.excess else found.verdict
-    )
-    return [*cost, f"{box.p_min_mw:.2f} to {box.p_max_mw:.2f}", size, verdict]
+def _with_cache(folder: Path) -> dict[str, str]:
+    return os.environ | {CACHE_DIR: str(folder), NO_CACHE: ""}
 
 
-def _mean_size(box: Capacities) -> float:
-    sizes = np.abs([[node.p_min_mw, node.p_max_mw] for node in box.nodes])
-    return float(np.exp(np.log(np.maximum(sizes, 1e-9)).mean()))
+def _capacity(folder: Path, arguments: Sequence[str]) -> Run:
+    command = [sys.executable, "-m", __name__, "capacity", *arguments, "--json"]
+    started = time.perf_counter()
+    done = subprocess.run(command, env=_with_cache(folder), capture_output=True, text=True)
+    command_s = time.perf_counter() - started
+    if done.returncode:
+        raise RuntimeError(f"capacity {arguments[0]} failed: {done.stderr}")
+    return Run(json.loads(done.stdout), command_s, *map(float, done.stderr.split()[-2:]))
+
+
+def _command_with_a_stopwatch(arguments: Sequence[str]) -> int:
+    """The command as it is, and then the method's seconds and the peak memory on stderr."""
+    from feederflex.cli.main import main
+
+    study: Any = import_module("feederflex.scenario.study")
+    if "nlp" in arguments:
+        import_module("dso.paper_methods.nlp")
+    compute, seconds = study.compute_capacities, []
+
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        started = time.perf_counter()
+        capacities = compute(*args, **kwargs)
+        seconds.append(time.perf_counter() - started)
+        return capacities
+
+    study.compute_capacities = timed
+    status = main(list(arguments))
+    print(seconds[0], peak_mb() or 0, file=sys.stderr)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(_command_with_a_stopwatch(sys.argv[1:]))

@@ -15,6 +15,7 @@ UPDATES = 30, 400, 400, 400
 """In each round."""
 NO_ROOM_MW = 1e-7
 LEAST_LOG_PRICE = -14.0
+MANY_ENDS, LEANING_STEPS = 500, 6
 
 
 def allocate_fairly(rows: Slopes, cap: Floats, weights: Floats, precision: float) -> Floats:
@@ -64,8 +65,10 @@ def _update_prices(
     return sizes, log_price, False
 
 
-def allocate_most(rows: Slopes, cap: Floats, weights: Floats) -> Floats:
+def allocate_most(rows: Slopes, cap: Floats, weights: Floats, precision: float) -> Floats:
     """Maximise Σ weight · size. The variables are running totals, which keeps the rows sparse."""
+    if len(cap) > MANY_ENDS:
+        return _lean_towards_most(rows, cap, weights, precision)
     from scipy.optimize import linprog
 
     cap = _without_blocked(rows, cap, weights)
@@ -85,6 +88,18 @@ def allocate_most(rows: Slopes, cap: Floats, weights: Floats) -> Floats:
         sizes[order] = np.clip(unit * (sizes_of @ result.x), 0, cap[order])
     fullest = (rows @ sizes).max()
     return np.asarray(sizes / fullest if fullest > 1 + 1e-6 else sizes)
+
+
+def _lean_towards_most(rows: Slopes, cap: Floats, weights: Floats, precision: float) -> Floats:
+    """Fair shares, weighted again and again by the sizes. Each step raises Σ weight · size.
+
+    With many ends, a linear program jumps between far vertices that are about as good, and each
+    meets limits that no cut knows of. These steps move an end only as far as it pays.
+    """
+    sizes = cap
+    for _ in range(LEANING_STEPS):
+        sizes = allocate_fairly(rows, cap, weights * np.maximum(sizes, 1e-3 * cap), precision)
+    return sizes
 
 
 def allocate_equally(

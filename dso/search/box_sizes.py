@@ -68,7 +68,7 @@ class BoxSizes:
         elif self.problem.objective == "log":
             sizes = allocate_fairly(cuts.rows, np.minimum(cap, reach), weights, PRECISION)
         else:
-            sizes = allocate_most(cuts.rows, np.minimum(cap, reach), weights)
+            sizes = allocate_most(cuts.rows, np.minimum(cap, reach), weights, PRECISION)
         # A solver's rounding must not hide a nameplate, which users expect to see exactly.
         return rounded_inward(np.where(sizes > (1 - 1e-7) * cap, cap, sizes))
 

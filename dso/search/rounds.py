@@ -123,6 +123,8 @@ class _Search:
         self.full_growth = GROWTH[ends.problem.objective]
         self.put_off = 0
         """How many near limits did not steer the last iteration."""
+        self.afresh = 0
+        """The iterations before the search last started afresh."""
         self.history: list[tuple[float, float]] = []
 
     def run(self, warm_start: Capacities | None) -> tuple[float, Capacities]:
@@ -146,6 +148,8 @@ class _Search:
                 if examined.prover.proved:
                     return self._published(plan, examined.prover)
                 best, following = None, self._next_plan(plan, examined)
+                if not following.wider:  # the leaders misled, so the box needs another shape
+                    following, self.afresh = replace(following, growth=growth), len(self.history)
             plan = following
         return self._fall_back(plan)
 
@@ -228,8 +232,9 @@ class _Search:
     def _overtime(self, plan: _Plan) -> int:
         """The iterations done beyond the free ones."""
         is_crowded = len(plan.cuts.rows) + self.put_off > MANY_CUTS
+        is_crowded |= bool(self.put_off and self.examiner.held.any())
         free = FREE_WITH_MANY_CUTS if is_crowded else FREE_ITERATIONS
-        return max(0, len(self.history) - (0 if self.examiner.has_scout else free))
+        return max(0, len(self.history) - self.afresh - (0 if self.examiner.has_scout else free))
 
     def _cuts_at_rest(self, numbers: Indices) -> Cuts:
         """Tangents at the empty box. A worst dispatch inside a box does not move with its ends."""
