@@ -26,19 +26,25 @@ class Enclosure:
     """The sum of the dispatches at and below each node."""
 
 
-def enclose(region: Region, assumed_v: Interval) -> Enclosure:
-    """Sweep back for the flows and forward for the voltages. No pass can widen the result."""
+def enclose(region: Region, assumed_v: Interval, tight: bool) -> tuple[Enclosure, Interval]:
+    """Sweep back for the flows and forward for the voltages. No pass can widen the result.
+
+    Also gives the rise along each branch, if asked as `tight_rise` has it.
+    """
+
+    def rise(flow: Interval, v: Interval) -> Interval:
+        l = squared_current(flow, v)
+        return tight_rise(region, flow, v, l) if tight else voltage_rise(region, flow, l)
+
     levels = _levels(region.tree)
     v = assumed_v
     for _ in range(MAX_PASSES):
         flow = _sweep_back(region, v, levels)
-        l = squared_current(flow, v)
-        previous, v = v, v.narrowed(voltages(region, tight_rise(region, flow, v, l)))
+        previous, v = v, v.narrowed(voltages(region, rise(flow, v)))
         if np.all(v.width >= (1 - WORTH_ANOTHER_PASS) * previous.width - 1e-12):
             break
-    return Enclosure(
-        flow, v, squared_current(flow, v), region.dispatch.map(region.tree.subtree_sum)
-    )
+    below = region.dispatch.map(region.tree.subtree_sum)
+    return Enclosure(flow, v, squared_current(flow, v), below), rise(flow, v)
 
 
 def squared_current(flow: Interval, v: Interval) -> Interval:

@@ -10,7 +10,7 @@ from dso.box import Box
 from dso.formulation import ROUNDING, Effort, Goal, Prover
 from dso.interval import Interval
 from dso.proof.cases import Cases
-from dso.proof.enclosure import Enclosure, enclose, sweep_contracts
+from dso.proof.enclosure import enclose, sweep_contracts
 from dso.proof.refinement import Refined, refine
 from dso.proof.region import Region
 from dso.proof.rows import take
@@ -26,6 +26,7 @@ SMALL_TREE = 400
 LOSSIEST, LOSSIEST_POSITIONS = 150, 100_000
 """How many more branches a voltage target gets on a larger tree, and all of them together."""
 FORK_WHEN_WHOLE = 50
+"""Where each target takes the whole tree, only forks above this many nodes get a leader."""
 BATCH_POSITIONS = 100_000
 
 
@@ -46,9 +47,10 @@ class TreeProver(Prover):
         self.region = Region.of(feeder, box, self.assumed_v)
         # A wild box overflows. NaN then fails every comparison, so it proves nothing.
         with np.errstate(all="ignore"):
-            self.enclosure: Enclosure = enclose(self.region, self.assumed_v)
-            self.bound = cheap_bounds(self.targets, self.region, self.enclosure)
-            self._implied = implied(self.targets, self.region, self.enclosure)
+            is_large = feeder.tree.size > SMALL_TREE
+            self.enclosure, rise = enclose(self.region, self.assumed_v, tight=is_large)
+            self.bound = cheap_bounds(self.targets, self.region, self.enclosure, rise)
+            self._implied = implied(self.targets, self.region, rise)
         self.worst = np.full(len(self.targets), -np.inf)
         self.batches: list[Batch] = []
         self._open_voltages = np.count_nonzero(self.unproved() & ~self.targets.is_current)

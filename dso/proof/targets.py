@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dso.interval import Interval
-from dso.proof.enclosure import Enclosure, tight_rise, voltages
+from dso.proof.enclosure import Enclosure, voltages
 from dso.proof.region import Region, both_rows, dot, rows_of
 from dso.targets import Targets, voltage_limits
 from feederflex_base.arrays import Floats, Mask
@@ -54,10 +54,11 @@ def assumed_voltages(feeder: Feeder) -> Interval:
     )
 
 
-def cheap_bounds(targets: TreeTargets, region: Region, enclosure: Enclosure) -> Floats:
+def cheap_bounds(
+    targets: TreeTargets, region: Region, enclosure: Enclosure, rise: Interval
+) -> Floats:
     """An upper bound on every target of the feeder, from the enclosure alone."""
     # Not enclosure.v: that was cut to the assumed range, which is what has to be shown.
-    rise = tight_rise(region, enclosure.flow, enclosure.v, enclosure.l)
     swept = voltages(region, rise)[targets.node]
     v = enclosure.v[targets.node]
     power = (enclosure.flow[:, targets.node] + v.times(targets.offset)).map(targets.counted)
@@ -65,7 +66,7 @@ def cheap_bounds(targets: TreeTargets, region: Region, enclosure: Enclosure) -> 
     return np.where(targets.is_current, current, swept.plus(-targets.limit).largest(targets.sign))
 
 
-def implied(targets: TreeTargets, region: Region, enclosure: Enclosure) -> Mask:
+def implied(targets: TreeTargets, region: Region, rise: Interval) -> Mask:
     """The voltage targets that hold if a neighbour's does, since the drop between them is known.
 
     Upper limits lean on the parent and lower limits on a child, so no chain of them is a circle.
@@ -74,8 +75,8 @@ def implied(targets: TreeTargets, region: Region, enclosure: Enclosure) -> Mask:
     v_max, v_min = targets.limit[:size], targets.limit[size : 2 * size]
     child = np.flatnonzero(~region.tree.is_root)
     parent = region.tree.parent[child]
-    rise = tight_rise(region, enclosure.flow, enclosure.v, enclosure.l).hi[child]
+    most = rise.hi[child]
     follows = np.zeros(len(targets), dtype=bool)
-    follows[child] = v_max[parent] + rise <= v_max[child]
-    follows[size + parent[v_min[child] - rise >= v_min[parent]]] = True
+    follows[child] = v_max[parent] + most <= v_max[child]
+    follows[size + parent[v_min[child] - most >= v_min[parent]]] = True
     return follows
