@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from dso.box import Box
-from dso.formulation import Effort, Goal
+from dso.formulation import ROUNDING, Effort, Goal
 from dso.port_proof.cell import Cell
 from dso.port_proof.expansion import Expansion, Plane, rough_bounds
 from dso.port_proof.region import Region
@@ -22,6 +22,7 @@ CELLS_A_ROUND = 30
 LEAST_POSITIONS = 400
 """A cell costs as much as one with so many voltages, however small the network."""
 SLOW_PROGRESS = 0.75
+LEADERS = 100
 MOST_FAILED_ROOTS = 15
 WIDEST_STEERED_ROOT = 0.02
 """Wider discs can barely hold themselves, and no smaller cell then narrows them."""
@@ -40,6 +41,18 @@ class PortProver(Finder):
     @property
     def solvable(self) -> bool:
         return bool(self._roots)
+
+    def leaders(self, chosen: Mask, whole: bool = False) -> Mask:
+        """Coarse bounds move together: the furthest out steer, with an even sample of the rest."""
+        numbers = np.flatnonzero(chosen)
+        if whole or not (self.is_coarse and self._roots) or len(numbers) <= 2 * LEADERS:
+            return chosen
+        centre = self._roots[0]
+        room = -self._space.values(centre.jacobian.V, numbers, centre.point)
+        ranked = numbers[np.argsort(-self.bound[numbers] / np.maximum(room, ROUNDING))]
+        return np.isin(
+            self.targets.number, np.r_[ranked[:LEADERS], ranked[:: len(ranked) // LEADERS]]
+        )
 
     def refine(
         self, chosen: Mask, goal_for: Goal, tolerance: Floats, effort: Effort, whole: bool = False
