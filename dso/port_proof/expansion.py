@@ -157,8 +157,10 @@ class Expansion:
     @cached_property
     def _curvature(self) -> Floats:
         cell, per_x = self._cell, self._per_x
-        weighted = (self._adjoint / cell.u**2)[:, None, :] * cell.S
-        of_ports = -(weighted.reshape(-1, len(cell.u)) @ cell.swing_per_x.T).real
+        weighted = np.multiply((-self._adjoint / cell.u**2)[:, None, :], cell.S, order="C")
+        # Only the real part counts, and as a product of reals that is half the work.
+        swing = np.conj(cell.swing_per_x, order="C").view(np.float64)
+        of_ports = weighted.reshape(-1, len(cell.u)).view(np.float64) @ swing.T
         total = of_ports.reshape(len(per_x), len(cell.S), len(cell.S))
         total = (total + total.transpose(0, 2, 1)) / 2
         for weight, part in (self._along, per_x.real), (self._weight, per_x.imag):
