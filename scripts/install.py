@@ -56,6 +56,9 @@ def main():
     pip = [str(python), "-m", "pip", "install", "--quiet", "--constraint", "constraints.txt"]
     if subprocess.call([*pip, "--editable", ".[all,dev]" if args.dev else "."], cwd=ROOT):
         sys.exit("pip could not install feederflex, for the reason above.")
+    # pip does this unless the install is editable. Python may be told not to keep its own.
+    if packages := [str(path.parent) for path in ROOT.glob("*/__init__.py")]:
+        subprocess.call([str(python), "-m", "compileall", "-qq", *packages])
     # These tell make that nothing is left to install.
     for stamp in [".runtime", ".dev"] if args.dev else [".runtime"]:
         (venv / stamp).touch()

@@ -47,6 +47,8 @@ class StatusPublisher:
             if time.monotonic() > deadline:
                 raise link.gave_up("the broker")
             await link.receive(GATHER_S / 10)
+        if link.wire.run == f"run-{link.wire.epoch}":  # A launcher made it up for this run.
+            return
         deadline = time.monotonic() + GATHER_S
         while (left_s := deadline - time.monotonic()) > 0:
             status = await link.receive(left_s)
