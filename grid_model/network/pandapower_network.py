@@ -37,6 +37,8 @@ class PandapowerNetwork(Network):
 
     def __init__(self, source: Source, switching: Switching) -> None:
         self._prepared = cache(partial(_prepare, source, switching))
+        self._handed_out: list[Any] = []
+        """Copies share it, as they share the net."""
         self._key = source.key and (source.key, tuple(switching.open), tuple(switching.close))
         # Where the caller has silenced the readers' warnings, there are none to repeat later.
         key = self._key and ("facts", self._key, is_heard())
@@ -56,12 +58,14 @@ class PandapowerNetwork(Network):
     @property
     def key(self) -> object:
         """For the cache. None once `net` has been handed out, since it may have been changed."""
-        return None if self._key is None or "net" in vars(self) else (self._key, self.fixed_taps)
+        is_ours = self._key and not self._handed_out and "net" not in vars(self)
+        return (self._key, self.fixed_taps) if is_ours else None
 
     @cached_property
     def net(self) -> Any:
         """A copy with the stated values. Each bus in service is supplied, by an ext_grid."""
-        return self._prepared().net
+        self._handed_out[:] = [self._prepared().net]
+        return self._handed_out[0]
 
     @property
     def elements(self) -> "Elements":

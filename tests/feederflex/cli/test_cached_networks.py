@@ -116,11 +116,12 @@ def test_a_study_keeps_the_file_as_it_was_at_its_start(own_cache, tmp_path):
     assert study.network.net.load.p_mw.sum() == pytest.approx(0.3)
 
 
-def test_a_net_that_was_changed_in_place_is_modelled_anew(own_cache, tmp_path):
+@pytest.mark.parametrize("through_a_copy", [False, True])
+def test_a_net_that_was_changed_in_place_is_modelled_anew(own_cache, tmp_path, through_a_copy):
     def load_mw(factor=None):
         network = load_network(saved(tmp_path, TABLE.format(100)))
         if factor:
-            network.net.load.p_mw *= factor
+            (network.with_taps(fixed=True) if through_a_copy else network).net.load.p_mw *= factor
         return -reduce_network(network, Limits()).feeder().injection.real.sum()
 
     assert [load_mw(2), load_mw(), load_mw(3)] == pytest.approx([0.6, 0.3, 0.9])
