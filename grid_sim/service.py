@@ -175,7 +175,7 @@ class _Grid:
             self._start()
         if self._status.phase == "running" and self._job is None:
             frames = self._close()
-            self._worker.record_meanwhile()
+            self._worker.record_meanwhile(len(frames))
             if frames:
                 self._judge(frames)
         if self._publisher.due_in_s() <= 0:

@@ -17,8 +17,10 @@ from protocol.messages import Capacities, Message, Snapshot
 
 BATCH_S = 0.25
 """Batches are sized to take about this long, so that progress shows and a stop is prompt."""
-BRIEF_S = 0.02
+BRIEF_S = 0.01
 """For work that is shorter than this, handing it to the thread and back is a noticeable part."""
+HEAD_START = 0.15
+"""The share of a batch's time that goes by before its load flow, which frees the interpreter."""
 LARGEST_BATCH = 512
 SNAPSHOT_EVERY_S = 0.5
 SUMMARY_EVERY_S = 1.0
@@ -85,12 +87,12 @@ class Worker:
         writes, self._unwritten = self._unwritten, []
         _run(writes)
 
-    def record_meanwhile(self) -> None:
-        """The same in a thread, which gets on while a load flow has no need of the interpreter."""
+    def record_meanwhile(self, next_steps: int = 0) -> None:
+        """The same in a thread, during the load flow of so many steps as are judged next."""
         if self._unwritten:
             writes, self._unwritten = self._unwritten, []
-            self._writing = self._recording.submit(_run, writes)
-
+            pause_s = HEAD_START * next_steps * self._step_s
+            self._writing = self._recording.submit(_run, writes, pause_s)
     def stop(self) -> None:
         """Wait for the batch in hand, so that files end on a whole step."""
         self._judging.shutdown()
@@ -105,6 +107,8 @@ class Worker:
         self._recorder.add_outcomes(outcomes)
 
 
-def _run(writes: Sequence[Callable[[], None]]) -> None:
+def _run(writes: Sequence[Callable[[], None]], pause_s: float = 0.0) -> None:
+    if pause_s:
+        time.sleep(pause_s)
     for write in writes:
         write()
