@@ -207,12 +207,14 @@ class _Grid:
 
     def _close(self) -> list[Frame]:
         timing, collector, clock = self._status.timing, self._collector, self._link.clock
-        clock_step = clock.current_step()
-        frames: list[Frame] = []
-        while len(frames) < self._worker.batch_steps and collector.next_step < timing.steps:
-            capacities = self._held_ranges.at(collector.next_step)
-            if timing.speed and collector.next_step >= clock_step:
-                break
+        first, frames = collector.next_step, list[Frame]()
+        end = min(first + self._worker.batch_steps, timing.steps)
+        if timing.speed:
+            end = min(end, clock.current_step())
+        capacities, valid_until = None, first
+        for step in range(first, end):
+            if step == valid_until:
+                capacities, valid_until = self._held_ranges.at(step), timing.interval_end(step)
             if not timing.speed and not (capacities and collector.complete()):
                 break
             frames.append(collector.close(capacities))
