@@ -11,7 +11,7 @@ from feederflex.launch.supervision import raise_file_limit
 
 def run(toy: bool) -> Iterator[Table]:
     raise_file_limit()
-    yield _shards(4, 5, (1, 2), toy) if toy else _shards(1000, 12, (1, 2), toy)
+    yield _shards(4, 5, (1, 2), toy) if toy else _shards(1000, 20, (1, 2), toy)
     yield _feeders("ieee13", 5, 2) if toy else _feeders("ieee123", 150, 4)
 
 

@@ -93,6 +93,7 @@ class Worker:
             writes, self._unwritten = self._unwritten, []
             pause_s = HEAD_START * next_steps * self._step_s
             self._writing = self._recording.submit(_run, writes, pause_s)
+
     def stop(self) -> None:
         """Wait for the batch in hand, so that files end on a whole step."""
         self._judging.shutdown()
