@@ -23,6 +23,7 @@ LEAST_POSITIONS = 400
 """A cell costs as much as one with so many voltages, however small the network."""
 SLOW_PROGRESS = 0.75
 LEADERS = 100
+STEEPEST = 4
 MOST_FAILED_ROOTS = 15
 WIDEST_STEERED_ROOT = 0.02
 """Wider discs can barely hold themselves, and no smaller cell then narrows them."""
@@ -81,13 +82,18 @@ class PortProver(Finder):
         self.bound[numbers] = np.fmin(self.bound[numbers], self._settled[numbers])
 
     def _rates(self, numbers: Indices) -> Floats:
-        """A coarse bound's excess over the worst value grows as the square of the box."""
+        """A coarse bound's excess over the worst value grows as the square of the box.
+
+        A large one grows faster. Taken for a square, it would cut off far too much.
+        """
+        rates, space = super()._rates(numbers), self._space
         if not self.is_coarse:
-            return super()._rates(numbers)
-        space = self._space
+            return rates
         shares = space.effects[: space.ders] / (space.effects @ space.x.width / 2)
         excess = np.nan_to_num((self.bound - self.worst)[numbers], posinf=0).clip(0)
-        return super()._rates(numbers) + np.outer(excess, np.tile(shares, 2))
+        swing = rates @ np.tile(space.x.width[: space.ders], 2)
+        faster = np.minimum(1 + 4 * excess / np.maximum(swing, 1e-300), STEEPEST)
+        return rates + np.outer(excess * faster, np.tile(shares, 2))
 
     def _carry_out(self, task: Task, still: Mask) -> list[Task]:
         numbers, bound = task.numbers[still], task.bound[still]
