@@ -155,7 +155,7 @@ class PortProver(Finder):
             return found
         found, hopeful = worth_cutting(cell, found)
         self._settle(numbers[~hopeful], bound[~hopeful])
-        return Doubts(*(each[hopeful] for each in found))
+        return Doubts._make(each[hopeful] for each in found)
 
     def _still_open(self, numbers: Indices, bound: Floats) -> Mask:
         still = ~(bound <= self._goal_for(self.worst[numbers], numbers))

@@ -67,8 +67,8 @@ class Laws:
     def at(self, v: Floats) -> tuple[Floats, Floats]:
         """g and its slope, each with one more axis than v, for P and Q."""
         count = v.shape[-1]
-        piece = (v[..., None, :] > self.knees).sum(axis=-2, dtype=np.int8)
-        index = piece * np.intp(count) + np.arange(count)
+        piece = (v[..., None, :] > self.knees).sum(axis=-2, dtype=np.intp)
+        index = piece * count + np.arange(count)
         return _with_slope(v, *(term.reshape(2, -1).take(index, axis=1) for term in self._terms))
 
     @cached_property

@@ -14,6 +14,7 @@ from dso.port_proof import prover as provers
 from dso.port_proof import region, system
 from dso.port_proof.expansion import Expansion, _derivative_change, rough_bounds
 from dso.port_proof.space import Space
+from dso.port_proof.untracked import Untracked
 from grid_model.ports.flow import Jacobian, scaled
 from tests.dso.port_proof.seeds import seeds
 from tests.dso.port_proof.tiny_models import TinyModel
@@ -120,10 +121,13 @@ def test_the_enclosure_holds_each_solution_and_each_term(proof):
 def test_the_untracked_parameters_move_no_phasor_further_than_is_allowed_for(proof):
     """Within the whole of ε, the rest's slack would hide a loss here."""
     for cell, x, _, _ in proof.samples:
-        space, untracked, linear = cell.space, cell.untracked, cell.gains.jacobian
+        # A DER that follows the voltage has another g than 1.
+        space, linear, g = cell.space, cell.gains.jacobian, cell.lines.g.copy()
+        g[:, -1] *= 1.3
+        untracked = Untracked(space, cell.region, cell.point, cell.others, cell.gains, (cell.u, g))
         moved = x - cell.point
         moved[:, cell.tracked] = 0
-        V = linear.response(np.conj(scaled(moved @ space.per_x.T, cell.lines.g) / cell.u))
+        V = linear.response(np.conj(scaled(moved @ space.per_x.T, g) / cell.u))
         y, z = V @ linear.ports.linear.rows.T, V @ space.system.watched.T
         rows, ports = np.arange(z.shape[1]), np.arange(len(space.system.circuit.owner))
         assert np.all(abs(y) <= untracked.in_ports + ROUNDING)
@@ -155,7 +159,11 @@ def test_the_remainder_covers_what_the_quadratic_leaves_out(proof):
         quadratic = expansion._value + (x - cell.point) @ expansion._gradient.T
         quadratic += np.einsum("pi,tij,pj->pt", moved, expansion._curvature, moved)
         fixed, per_distance = expansion._remainder(cell.enclosure)
-        assert np.all(values - quadratic <= fixed + far @ per_distance.T + ROUNDING)
+        allowed, plane = quadratic + fixed + far @ per_distance.T, expansion.plane()
+        place = (x - cell.x.middle) / np.maximum(cell.half, 1e-300)
+        above = plane.top - abs(plane.slope).sum(axis=1) + place @ plane.slope.T
+        assert np.all(values <= allowed + ROUNDING)
+        assert np.all(allowed <= above + ROUNDING)
 
 
 def test_the_remainder_holds_for_each_port_and_any_adjoint(proof):
