@@ -64,8 +64,7 @@ class Agents:
         Without a command the target is zero. Guarded devices stay where their ramp still takes
         them inside each of `dues` in time.
         """
-        if ranges is not self._ranges:
-            self._adopt(ranges)
+        self.prepare(ranges)
         low, high = self._bounds_mw
         for due in dues if self._guarded else ():
             if due.from_s > max(times_s) and not self._any_ramp:
@@ -87,6 +86,11 @@ class Agents:
                     row[columns], lowest[columns], highest[columns], time_s
                 )
         return self._setpoints(p_mw)
+
+    def prepare(self, ranges: Ranges | None) -> None:
+        """Do now what `act` would do first on these ranges."""
+        if ranges is not self._ranges:
+            self._adopt(ranges)
 
     def let_go(self) -> LaneSetpoints:
         return self._setpoints(np.zeros((1, len(self._nodes))))
@@ -136,7 +140,7 @@ class Agents:
         self._ends_mw: dict[int, tuple[Floats, Floats]] = {}
         own = self._own(ranges)
         total = ranges.totals.get(self._nodes[0].aggregator, NOTHING) if ranges else NOTHING
-        self._standing = Standing(self._nodes, own, total)
+        self._standing = Standing.of(self._nodes, own, total)
 
         low, high = self._ratings_mw
         if self._guarded:

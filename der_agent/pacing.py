@@ -208,6 +208,12 @@ class RealTime(_Group):
         self._at_work = True
         return [self._setpoints(steps, answers, until)]
 
+    def prepare(self, held_ranges: HeldRanges[Ranges]) -> None:
+        """Use a pause to take up the next step's ranges, so that its answer is no slower."""
+        ranges = held_ranges.at(self.next_step)
+        for agents in self._agents.values():
+            agents.prepare(ranges)
+
     def let_go(self, clock_steps: float) -> list[Setpoints]:
         """Zero for devices that have been set, once. Commands that have come are forgotten."""
         was_at_work, self._at_work, self._command = self._at_work, False, None

@@ -1,7 +1,7 @@
 """How an agent works out its setpoint from one scalar, its own range and the fleet's totals."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,26 +9,29 @@ from der_agent.devices import Floats, clip
 from protocol.parts import LaneCommand, Node, NodeRange, Span
 
 
+@dataclass(frozen=True)
 class Standing:
     """What the agents of some nodes know for one interval, with a column for each node."""
 
-    def __init__(self, nodes: Sequence[Node], ranges: Sequence[NodeRange], total: Span) -> None:
-        self.nodes, self._total = nodes, total
-        self.p_min_mw, self.p_max_mw = row_of(ranges, "p_min_mw"), row_of(ranges, "p_max_mw")
+    buses: list[str]
+    p_min_mw: Floats
+    p_max_mw: Floats
+    range_shares: tuple[Floats, Floats]
+    """Each node's part of its aggregator's total, for import and for export."""
+    nameplate_shares: tuple[Floats, Floats]
+    merit_ranks: Floats
 
-    @cached_property
-    def range_shares(self) -> tuple[Floats, Floats]:
-        """Each node's part of its aggregator's total, for import and for export."""
-        total = self._total
-        return _shares(self.p_min_mw, total.p_min_mw), _shares(self.p_max_mw, total.p_max_mw)
-
-    @cached_property
-    def nameplate_shares(self) -> tuple[Floats, Floats]:
-        return row_of(self.nodes, "import_share"), row_of(self.nodes, "export_share")
-
-    @cached_property
-    def merit_ranks(self) -> Floats:
-        return row_of(self.nodes, "merit_rank")
+    @classmethod
+    def of(cls, nodes: Sequence[Node], ranges: Sequence[NodeRange], total: Span) -> "Standing":
+        p_min_mw, p_max_mw = row_of(ranges, "p_min_mw"), row_of(ranges, "p_max_mw")
+        return cls(
+            [node.bus for node in nodes],
+            p_min_mw,
+            p_max_mw,
+            (_shares(p_min_mw, total.p_min_mw), _shares(p_max_mw, total.p_max_mw)),
+            (row_of(nodes, "import_share"), row_of(nodes, "export_share")),
+            row_of(nodes, "merit_rank"),
+        )
 
 
 def targets_mw(command: LaneCommand, standing: Standing) -> Floats:
@@ -44,7 +47,7 @@ def targets_mw(command: LaneCommand, standing: Standing) -> Floats:
         targets = scalars * np.where(exports, up, down)
     for row, value in enumerate(command.values):
         if isinstance(value, dict):
-            targets[row] = [value.get(node.bus, 0.0) for node in standing.nodes]
+            targets[row] = [value.get(bus, 0.0) for bus in standing.buses]
     return targets
 
 
@@ -57,5 +60,4 @@ def _shares(ends_mw: Floats, total_mw: float) -> Floats:
     """A total of zero gives shares of zero, and no total gives a share above one."""
     if total_mw == 0:
         return np.zeros_like(ends_mw)
-    sizes_mw: Floats = np.abs(ends_mw)
-    return sizes_mw / np.maximum(sizes_mw, abs(total_mw))
+    return np.abs(ends_mw) / np.maximum(np.abs(ends_mw), abs(total_mw))

@@ -171,7 +171,9 @@ class _RealTimeHost(_Host[RealTime]):
         if self._from_step and clock_steps - error_steps < self._from_step:
             return min(wait_s, clock.wait_s(self._from_step + error_steps))
         for group in self._groups.values():
-            for setpoints in group.due(self._held_ranges, clock_steps, error_steps):
+            if not (due := group.due(self._held_ranges, clock_steps, error_steps)):
+                group.prepare(self._held_ranges)
+            for setpoints in due:
                 if self._mandate.holds:
                     self._publish(self._real.drive(setpoints, group.outlook), clock_steps)
         step = min(max(group.next_step, floor(clock_steps)) for group in self._groups.values())
