@@ -24,8 +24,9 @@ from grid_model.ports.linear import dense
 
 TRACKED_WORK = 2_000_000
 """Ports times the square of the tracked parameters: the work that each target's bound takes."""
-WORTH_TRACKING = 0.5
-"""The share of all the DERs' and settings' effect that the tracked ones need, to repay the work."""
+WORTH_TRACKING, WORTH_IT_WITH_SETTINGS = 0.9, 0.5
+"""The share of the whole effect that the tracked parameters need, to repay the work. The currents
+of a setting or a shift nearly cancel, which only tracking shows."""
 WIDENINGS, WIDER = 40, 1.02
 NARROWINGS, WORTH_NARROWING = 12, 0.9
 EXPECTED_REACH = 1.5
@@ -146,7 +147,8 @@ class Cell:
             return free
         effect = half * self.space.effects[: len(half)]
         largest = np.sort(np.argsort(-effect)[:most])
-        return largest if effect[largest].sum() > WORTH_TRACKING * effect.sum() else largest[:0]
+        worth = WORTH_IT_WITH_SETTINGS if half[self.space.ders :].any() else WORTH_TRACKING
+        return largest if effect[largest].sum() > worth * effect.sum() else largest[:0]
 
     def _invariant(self) -> Enclosure | None:
         """Discs that the fixed-point map takes into themselves, so that they hold a solution."""
