@@ -207,7 +207,10 @@ class _Search:
         values = np.where(fell_short, prover.bound, prover.worst) + self.margin
         values[examined.put_off] = -np.inf
         fresh, too_flat = Cuts.at(prover, plan.sizes, values, examiner.held)
-        cuts = plan.cuts.renewed(fresh, plan.sizes, examiner.held | examiner.has_scout)
+        # Among very many held limits, the search circles without the old cuts. Among few, they
+        # would only keep the box small.
+        by_heading = (examiner.held & bool(self.put_off)) | examiner.has_scout
+        cuts = plan.cuts.renewed(fresh, plan.sizes, by_heading)
         if len(too_flat := too_flat[unproved[too_flat]]):
             cuts += self._cuts_at_rest(too_flat)
         growth = plan.growth * (overtime <= SETTLING_ITERATIONS)
