@@ -63,10 +63,10 @@ async def test_a_page_opened_in_mid_run_has_the_history_and_advances(broker, tmp
     async def watch(dashboard):
         start_watching(dashboard, stage.wire)
         await until(lambda: says(dashboard.url, "Waiting for a run named"), "the observer")
-        # The judge waits before it publishes the step that it is held at.
-        go_on = stage.hold_at(41)
+        # The judge publishes the step that it is held at, and no later one.
+        go_on = stage.hold_at(40)
         stage.start()
-        await stage.reach(41)
+        await stage.reach(40)
         async with chromium() as browser:
             try:
                 reader = await Reader.open(browser, dashboard.url)
