@@ -34,6 +34,12 @@ def test_a_figure_has_three_digits_or_all_before_the_point(value, text):
 
 
 @pytest.mark.slow
+def test_a_command_gives_the_same_from_the_cache():
+    ((row,),) = tables("commands")
+    assert row["Same output"] == "yes"
+
+
+@pytest.mark.slow
 def test_capacities():
     assert all(tables("capacities") or [None])
 
