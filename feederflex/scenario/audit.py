@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 from dso.capacities import NodeRange, Problem
 from dso.reactive import Reactive
@@ -17,6 +17,8 @@ from feederflex_base import InputError
 from grid_model.der_node import DerNode
 from grid_model.der_selection import select_ders
 from grid_model.profiles.profile import Profile
+
+ProblemOf = Callable[[StatedBox], Problem]
 
 log = logging.getLogger(__name__)
 
@@ -42,12 +44,14 @@ class Audit:
         if self.at == "connection":
             check_envelopes(stated, self.reactive, network)
         boxes = on_the_profile(stated, self.settings, self.profile, interval)
+        # At the connection point a problem costs load flows, and its notes need it again.
+        problem_of = lru_cache(2)(self._problem_of)
         if network.controls:
             stated = self._with_rule(stated if stated[1:] else boxes)
             boxes = [each for each in stated if each.interval in {box.interval for box in boxes}]
-            verify = self._timeline(stated, covered)
+            verify = self._timeline(problem_of, stated, covered)
         else:
-            boxes, verify = self._with_rule(boxes), partial(self._verified_once, {})
+            boxes, verify = self._with_rule(boxes), partial(self._verified_once, problem_of, {})
         results: list[Verification] = []
         for box in boxes:
             found = verify(box)
@@ -55,7 +59,7 @@ class Audit:
                 times = box.start_s, box.end_s
                 found = replace(found, interval=int(box.interval), start_s=times[0], end_s=times[1])
             if self.at == "connection":
-                problem = self._problem_of(box)
+                problem = problem_of(box)
                 notes += problem.feeder.notes + outside_notes(problem, box.nodes)
             results.append(found)
             if progress:
@@ -65,14 +69,16 @@ class Audit:
             log.warning("%s", note)
         return result
 
-    def _verified_once(self, known: dict[object, Verification], box: StatedBox) -> Verification:
+    def _verified_once(
+        self, problem_of: ProblemOf, known: dict[object, Verification], box: StatedBox
+    ) -> Verification:
         key = box.nodes, self.profile and self.profile.rows_between(box.start_s, box.end_s)
         if key not in known:
-            known[key] = self.verifier.verify(self._problem_of(box), box.nodes)
+            known[key] = self.verifier.verify(problem_of(box), box.nodes)
         return known[key]
 
     def _timeline(
-        self, stated: Sequence[StatedBox], covered: Sequence[Reach]
+        self, problem_of: ProblemOf, stated: Sequence[StatedBox], covered: Sequence[Reach]
     ) -> Callable[[StatedBox], Verification]:
         from feederflex.scenario.sequences import SequenceVerifier
         from feederflex.scenario.timeline import Timeline
@@ -81,7 +87,7 @@ class Audit:
         if [each.name for each in covered] != [each.name for each in plain.network.controls]:
             covered = ()
         verifier = SequenceVerifier(plain.network, plain.limits, plain.reduction, self.profile)
-        return Timeline(verifier, self._problem_of, length_s, stated, covered).verify
+        return Timeline(verifier, problem_of, length_s, stated, covered).verify
 
     def _problem_of(self, box: StatedBox) -> Problem:
         ders = select_ders(self.verifier.network, [node.bus for node in box.nodes])

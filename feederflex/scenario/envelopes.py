@@ -1,6 +1,5 @@
 """Ranges at the connection point: what they allow of a study, and the problem that they pose."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -23,8 +22,6 @@ from grid_model.sites import Band, Sites
 _BOUNDS = {"der": "the DERs' own power", "connection": "each site's net power"}
 _EXACT = 12
 """Decimals that take away the rounding of a sum, and nothing else."""
-
-log = logging.getLogger(__name__)
 
 
 def at_connection(
