@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from copy import copy, deepcopy
 from functools import lru_cache
 
-from grid_model.network import Network
+from grid_model.network import Network, OpenDssNetwork
 from grid_model.network.controls import Positions
 from grid_model.network.layout import Layout
 from grid_model.profiles.profile import Profile
 from grid_sim.engines.flows import Engine, EngineAt
+from grid_sim.engines.opendss_engine import OpenDssEngine
 
 NETS_REMEMBERED = 32
 
@@ -16,11 +17,7 @@ NETS_REMEMBERED = 32
 def reference_engine(
     network: Network, layout: Layout, der_buses: Sequence[int], profile: Profile | None
 ) -> EngineAt:
-    if network.tool == "OpenDSS":
-        from grid_model.network import OpenDssNetwork
-        from grid_sim.engines.opendss_engine import OpenDssEngine
-
-        assert isinstance(network, OpenDssNetwork)
+    if isinstance(network, OpenDssNetwork):
         return OpenDssEngine(network, der_buses, profile).at
     from grid_model.network import PandapowerNetwork
     from grid_model.network.pandapower_controls import put
