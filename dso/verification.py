@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 Verdict = Literal["certified", "violated", "undecided"]
+GRAVEST_FIRST = "violated", "undecided", "certified"
 At = Literal["der", "connection"]
 """Whose power a range bounds: the DER's, on top of the load, or the whole site's."""
 

@@ -17,6 +17,7 @@ from dataclasses import asdict, replace
 from logging.handlers import BufferingHandler
 from queue import Empty, SimpleQueue
 
+from dso.verification import GRAVEST_FIRST
 from feederflex.batch.jobs import Answer, Job, Outcome, failure, reason_of
 from feederflex.launch.startup import tune_process
 from feederflex.launch.supervision import take_standard_input
@@ -25,7 +26,6 @@ from feederflex_base import RunError, __version__
 
 IDLE_S = 60.0
 """A Dask worker outlives a batch that was killed, and should not keep this process for it."""
-_BEST_FIRST = "certified", "undecided", "violated"
 
 
 def main() -> None:
@@ -77,7 +77,7 @@ def _computed(job: Job) -> Answer:
         raise RunError("its files changed while it was computed. Run the batch again.")
     outcome = Outcome(
         "done",
-        verdict=max((each.verdict for each in intervals), key=_BEST_FIRST.index),
+        verdict=min((each.verdict for each in intervals), key=GRAVEST_FIRST.index),
         nodes=len(intervals[0].nodes),
         p_min_mw=round(max(each.p_min_mw for each in intervals), 12),
         p_max_mw=round(min(each.p_max_mw for each in intervals), 12),

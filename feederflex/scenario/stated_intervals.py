@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import isclose, isnan
 
-from dso.verification import Verification
+from dso.verification import GRAVEST_FIRST, Verification
 from feederflex.results.stated_box import StatedBox
 from feederflex.scenario.grid_settings import GridSettings
 from feederflex_base import InputError
 from grid_model.profiles.profile import Profile
 
 MOST_NOTES = 5
-_GRAVEST_FIRST = "violated", "undecided", "certified"
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ def summed_up(results: Sequence[Verification]) -> Verification:
     """The first interval that is violated, or else the first that is undecided, speaks for all."""
     if len(results) == 1:
         return results[0]
-    gravest = min(results, key=lambda each: _GRAVEST_FIRST.index(each.verdict))
+    gravest = min(results, key=lambda each: GRAVEST_FIRST.index(each.verdict))
     if gravest.verdict == "certified":
         gravest = Verification("certified")
     notes = tuple(dict.fromkeys(note for each in results for note in each.notes))

@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 
+from feederflex_base.locks import lock
+
 LARGEST_BYTES = 1_000_000_000
 """Of all entries together. Those that were used longest ago give way."""
 LONGEST_WAIT_S = 60.0
@@ -55,15 +57,13 @@ class Entry:
         """One process at a time. This only saves work, so it goes ahead where it cannot lock."""
         with ExitStack() as stack:
             if sys.platform != "win32":
-                import fcntl
-
                 with suppress(OSError):
                     self._make_folder()
-                    lock = stack.enter_context(self._path.with_suffix(".lock").open("ab"))
+                    file = stack.enter_context(self._path.with_suffix(".lock").open("ab"))
                     deadline = time.monotonic() + LONGEST_WAIT_S
                     while time.monotonic() < deadline:
                         with suppress(BlockingIOError):
-                            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                            lock(file.fileno())
                             break
                         time.sleep(0.05)
             yield
